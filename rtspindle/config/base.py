@@ -1,0 +1,20 @@
+"""What every group of settings shares."""
+
+from typing import Annotated
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, PositiveFloat
+
+
+class Settings(BaseModel):
+    """A frozen group of settings that refuses unknown keys."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+
+def _ascending(band: tuple[float, float]) -> tuple[float, float]:
+    if band[0] >= band[1]:
+        raise ValueError("a band is [low, high], with low below high")
+    return band
+
+
+Band = Annotated[tuple[PositiveFloat, PositiveFloat], AfterValidator(_ascending)]

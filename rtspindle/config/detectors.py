@@ -1,0 +1,173 @@
+"""Settings of the detectors. A published method is a set of values for these."""
+
+from typing import Literal, Self
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+
+from rtspindle.config.base import Band, Settings
+
+MAX_TERMS = 12
+MAX_SPLIT = 8
+LONGEST_EVENT_S = 10
+
+Polarity = Literal["negative", "positive"]
+
+
+class Term(Settings):
+    """One causal envelope, whose logarithm counts towards some evidence."""
+
+    weight: float = Field(1, description="Positive speaks for, negative against.")
+    band_hz: Band | None = Field(None, description="The band. The default is the detector's own.")
+    order: int = Field(2, ge=1, le=4, description="Butterworth sections in the band-pass.")
+    smooth_s: NonNegativeFloat = Field(0.05, description="The time constant of its mean power.")
+    split: int = Field(
+        1, ge=1, le=MAX_SPLIT, description="Cut the band into this many, and take the strongest."
+    )
+
+
+class Trigger(Settings):
+    """When a burst's early trigger goes out.
+
+    The evidence is the sum of weight × ln(envelope / the peak threshold) over the terms.
+    """
+
+    terms: tuple[Term, ...] = Field(
+        (Term(),), min_length=1, max_length=MAX_TERMS, description="What the evidence is made of."
+    )
+    threshold: float = Field(-0.2, description="The evidence at which a trigger goes out.")
+    release: PositiveFloat = Field(0.4, description="How far it must fall before the next one.")
+    refractory_s: float = Field(0.5, ge=0.1, description="The least time between two triggers.")
+    confirm: float | None = Field(
+        None, description="If set, a burst is confirmed only if its evidence reached this."
+    )
+    tuning: NonNegativeFloat = Field(
+        0, le=1, description="How strongly split terms favour the subject's own frequencies."
+    )
+
+
+class Filter(Settings):
+    """The zero-phase filter behind the verdicts, as far as a short wait can reproduce it."""
+
+    shape: Literal["butterworth", "chebyshev2", "cosine"] = Field(
+        "butterworth", description="Run forward and back, or, for cosine, flat with soft edges."
+    )
+    order: int = Field(2, ge=1, le=8, description="Sections; half the band-pass's order.")
+    margin_hz: tuple[NonNegativeFloat, NonNegativeFloat] = Field(
+        (0, 0),
+        description="How far below and above the band its corners (or its stop bands) lie.",
+    )
+    lookahead_s: float = Field(0.5, ge=0.1, le=5, description="How long a verdict waits for it.")
+
+
+class Envelope(Settings):
+    """How a burst's amplitude is smoothed for the verdict."""
+
+    window: Literal["gaussian", "tukey", "rms"] = Field("gaussian", description="Its shape.")
+    length_s: float = Field(0, ge=0, le=2, description="Its length; 0 for no smoothing.")
+    sigma_s: PositiveFloat | None = Field(
+        None, description="A Gaussian's SD. The default is a fifth of its length."
+    )
+    edge_length_s: float | None = Field(
+        None, ge=0, le=2, description="Another length, for finding onset and end."
+    )
+
+    @model_validator(mode="after")
+    def _sigma_applies(self) -> Self:
+        if self.sigma_s and (self.window != "gaussian" or not self.length_s):
+            raise ValueError("sigma_s needs a gaussian window with a length_s")
+        return self
+
+
+class Threshold(Settings):
+    """How high a burst's envelope must rise over its NREM baseline."""
+
+    statistic: Literal["mean", "median", "mean_sd", "median_mad"] = Field(
+        "mean_sd", description="Multiples of the mean or median, or SDs or MADs above it."
+    )
+    exponent: float = Field(1, ge=1, le=4, description="The envelope is raised to this first.")
+    peak: PositiveFloat = Field(3, description="A burst must reach this.")
+    edge: NonNegativeFloat = Field(1, description="It starts and ends where it passes this.")
+    edge_fraction: float = Field(
+        0, ge=0, lt=1, description="Or where it passes this share of its own peak, if higher."
+    )
+
+    @model_validator(mode="after")
+    def _edge_below_peak(self) -> Self:
+        if self.edge > self.peak:
+            raise ValueError(f"edge ({self.edge:g}) must not be above peak ({self.peak:g})")
+        if not self.edge and not self.edge_fraction:
+            raise ValueError("a burst would never end; set edge or edge_fraction above 0")
+        return self
+
+
+class Duration(Settings):
+    """How long an event must last to be confirmed."""
+
+    min_s: NonNegativeFloat = Field(description="Shorter ones are rejected as too_short.")
+    max_s: PositiveFloat = Field(
+        le=LONGEST_EVENT_S, description="Longer ones are rejected as too_long."
+    )
+
+    @model_validator(mode="after")
+    def _ascending(self) -> Self:
+        if self.min_s >= self.max_s:
+            raise ValueError(f"min_s ({self.min_s:g}) must be below max_s ({self.max_s:g})")
+        return self
+
+
+class Detector(Settings):
+    """What all detectors have."""
+
+    enabled: bool = Field(True, description="Whether it runs.")
+    band_hz: Band = Field(description="Its band.")
+    filter: Filter = Filter()
+    duration: Duration
+
+    @property
+    def corners_hz(self) -> tuple[float, float]:
+        (low, high), (below, above) = self.band_hz, self.filter.margin_hz
+        return low - below, high + above
+
+    @model_validator(mode="after")
+    def _corner_above_zero(self) -> Self:
+        if self.corners_hz[0] <= 0:
+            raise ValueError("filter.margin_hz takes the band's low corner to 0 Hz or below")
+        return self
+
+
+class Burst(Detector):
+    """A detector of oscillatory bursts: spindles, or theta."""
+
+    sensitivity: float = Field(
+        0, description="Above 0, triggers come earlier and more often; below 0, more surely."
+    )
+    trigger: Trigger = Trigger()
+    envelope: Envelope = Envelope()
+    threshold: Threshold = Threshold()
+    merge_s: float = Field(0, ge=0, le=2, description="Bursts closer than this are one.")
+    fast_from_hz: PositiveFloat | None = Field(
+        None, description="If set, bursts are classed as slow below this and fast from it."
+    )
+
+
+class Downstate(Detector):
+    """The detector of downstates: half-waves between two zero crossings. Every limit must hold."""
+
+    polarity: Polarity = Field("negative", description="The sign of a downstate's trough.")
+    deepest_share: float = Field(
+        1, gt=0, le=1, description="Keep this share of NREM half-waves, the deepest ones."
+    )
+    min_depth_uv: NonNegativeFloat = Field(0, description="The least depth of a trough.")
+    min_multiple: NonNegativeFloat = Field(
+        0, description="The least depth, in multiples of the band's median NREM envelope."
+    )
+    trigger_fraction: PositiveFloat = Field(
+        0.8,
+        description="The share of that depth at which the causal wave, which is smaller, triggers.",
+    )
+
+    @model_validator(mode="after")
+    def _has_a_limit(self) -> Self:
+        if self.deepest_share == 1 and not self.min_depth_uv and not self.min_multiple:
+            raise ValueError("set one of deepest_share, min_depth_uv and min_multiple")
+        return self

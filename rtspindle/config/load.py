@@ -1,0 +1,152 @@
+"""Find, merge and validate settings. Later layers win: preset, profile, files, overrides."""
+
+import tomllib
+from collections.abc import Iterable, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal, get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from rtspindle.config.model import Config
+from rtspindle.errors import UserError, listing, suggestion
+from rtspindle.text import read_text
+
+Kind = Literal["profile", "preset"]
+Table = dict[str, Any]
+PathArgument = str | PathLike[str]
+
+
+def load_config(
+    profile: PathArgument = "scalp-eeg",
+    *,
+    preset: PathArgument | None = None,
+    files: PathArgument | Sequence[PathArgument] = (),
+    settings: Mapping[str, Any] | None = None,
+) -> Config:
+    """Resolve a configuration.
+
+    `profile` and `preset` are built-in names or paths. `files` are TOML files of overrides, such as
+    a calibration, and `settings` are overrides by dotted key: `{"spindle.sensitivity": 0.5}`.
+    """
+    hardware = read_named("profile", profile)
+    own = overrides(files, settings)
+    preset = preset or own.get("preset") or hardware.get("preset")
+    if not isinstance(preset, str | PathLike):
+        raise UserError(f'The profile "{profile}" names no preset. Choose one with --preset.')
+    if "profile" in own:
+        raise UserError("The profile is chosen with --profile, not as a setting.")
+    names = {"profile": Path(profile).stem, "preset": Path(preset).stem}
+    return validate(merge(read_named("preset", preset), hardware, own, names))
+
+
+def overrides(
+    files: PathArgument | Sequence[PathArgument], settings: Mapping[str, Any] | None
+) -> Table:
+    """The user's files and dotted settings, as one table."""
+    paths = [files] if isinstance(files, str | PathLike) else files
+    dotted = (_nested(key, value) for key, value in (settings or {}).items())
+    return merge(*(_read_toml(Path(path)) for path in paths), *dotted)
+
+
+def built_in(kind: Kind) -> dict[str, Path]:
+    """The files of the profiles or the presets that ship with the package, by name."""
+    package = Path(__file__).parents[1]
+    folder = package / "config" / "presets"
+    if kind == "profile":  # inside an installed package, but beside it in a checkout
+        places = (package / "hardware_profiles", package.parent / "hardware_profiles")
+        folder = next(place for place in places if place.is_dir())
+    return {path.stem: path for path in sorted(folder.glob("*.toml"), key=lambda path: path.stem)}
+
+
+def read_named(kind: Kind, name: PathArgument, seen: tuple[Path, ...] = ()) -> Table:
+    """A profile or preset, with whatever it `extends` merged in, and without its description."""
+    known = built_in(kind)
+    path = known.get(str(name), Path(name))
+    if not path.is_file():
+        raise UserError(
+            f'There is no {kind} "{name}".{suggestion(str(name), known)} '
+            f"Give the path of a TOML file, or one of: {listing(known)}."
+        )
+    if path in seen:
+        raise UserError(f"{path} extends itself.")
+    table = _read_toml(path)
+    table.pop("description", None)
+    parent = table.pop("extends", None)
+    return merge(read_named(kind, str(parent), (*seen, path)), table) if parent else table
+
+
+def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
+    """Read `--set` arguments. A value is TOML, or else plain text; `none` clears a setting."""
+    settings: dict[str, Any] = {}
+    for assignment in assignments:
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        if not equals or not key:
+            raise UserError(f'--set takes dotted.key=value, not "{assignment}".')
+        try:
+            settings[key] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            settings[key] = None if text == "none" else text
+    return settings
+
+
+def merge(*tables: Mapping[str, Any]) -> Table:
+    """Lay tables over each other, key by key. Lists are replaced whole."""
+    merged: Table = {}
+    for table in tables:
+        for key, value in table.items():
+            nested = isinstance(value, Mapping) and isinstance(merged.get(key), Mapping)
+            merged[key] = merge(merged[key], value) if nested else value
+    return merged
+
+
+def validate(table: Table) -> Config:
+    """Make a configuration of a table, or say what is wrong with its first bad setting."""
+    try:
+        return Config.model_validate(table)
+    except ValidationError as error:
+        problems = error.errors()
+        unknown = [problem for problem in problems if problem["type"] == "extra_forbidden"]
+        raise UserError(_explain((unknown or problems)[0])) from None
+
+
+def _read_toml(path: Path) -> Table:
+    try:
+        return tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise UserError(
+            f"{path} is not valid TOML: {error}. Text needs straight quotes, and decimals a point."
+        ) from None
+
+
+def _nested(dotted_key: str, value: Any) -> Table:
+    first, _, rest = dotted_key.partition(".")
+    return {first: _nested(rest, value) if rest else value}
+
+
+def _explain(problem: ErrorDetails) -> str:
+    path = [str(part) for part in problem["loc"] if "[" not in str(part)]  # drop union branches
+    key = ".".join(path)
+    if problem["type"] == "extra_forbidden":
+        group, known = ".".join(path[:-1]), _keys_at(path[:-1])
+        return (
+            f'There is no setting "{key}".{suggestion(path[-1], known)} '
+            f"{group or 'The top level'} has: {listing(known)}."
+        )
+    if problem["type"] == "missing":
+        return f"The setting {key} needs a value."
+    if problem["type"] == "model_type":
+        return f"{key} is a group of settings, not a value. It has: {listing(_keys_at(path))}."
+    cause = problem["msg"].removeprefix("Value error, ").replace("a valid tuple", "a [list]")
+    given = "" if isinstance(problem["input"], dict) else f" = {problem['input']!r}"
+    return f"Bad setting {key}{given}: {cause[0].lower()}{cause[1:]}."
+
+
+def _keys_at(path: Sequence[str]) -> list[str]:
+    model: type[BaseModel] = Config
+    for part in path:
+        if field := model.model_fields.get(part):
+            kinds = (field.annotation, *get_args(field.annotation))
+            model = next((kind for kind in kinds if hasattr(kind, "model_fields")), model)  # type: ignore[misc]
+    return list(model.model_fields)

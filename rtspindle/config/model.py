@@ -1,0 +1,51 @@
+"""The whole resolved configuration."""
+
+from pydantic import Field, NonNegativeInt, PositiveFloat
+
+from rtspindle.config.base import Settings
+from rtspindle.config.detectors import Burst, Detector, Downstate
+from rtspindle.config.signal import Hardware, Health, Mains, Montage, Stream
+from rtspindle.config.sleep import Baseline, Calibration, Gate
+
+
+class Budget(Settings):
+    """How late a message may be. One over budget is still published, marked as late."""
+
+    spindle_s: PositiveFloat = Field(1.0, description="From a spindle's onset to its trigger.")
+    theta_burst_s: PositiveFloat = Field(1.0, description="The same for a theta burst.")
+    downstate_s: PositiveFloat = Field(1.0, description="The same for a downstate.")
+    pipeline_s: PositiveFloat = Field(
+        0.05, description="From the deciding sample to publication: block, transport, processing."
+    )
+
+    def detection_s(self, trial_type: str) -> float:
+        """The budget for a trigger of one kind of event."""
+        return float(getattr(self, f"{trial_type}_s"))
+
+
+class Config(Settings):
+    """A preset, a hardware profile and the user's own settings, merged. See `load_config`."""
+
+    profile: str = Field(description="The hardware profile's name.")
+    preset: str = Field(description="The preset's name.")
+    species: str = Field(description="Whom the preset is for.")
+    subject: str | None = Field(None, description="Who is recorded. Kept in run.json.")
+    seed: NonNegativeInt = Field(0, description="The seed of everything random in a run.")
+    hardware: Hardware = Hardware()
+    stream: Stream = Stream()
+    montage: Montage = Montage()
+    mains: Mains = Mains()
+    health: Health = Health()
+    spindle: Burst
+    theta_burst: Burst
+    downstate: Downstate
+    gate: Gate
+    baseline: Baseline = Baseline()
+    calibration: Calibration = Calibration()
+    budget: Budget = Budget()
+
+    @property
+    def detectors(self) -> dict[str, Detector]:
+        """The detectors that are enabled, by the kind of event that they find."""
+        every = {"spindle": self.spindle, "theta_burst": self.theta_burst, "downstate": self.downstate}
+        return {name: detector for name, detector in every.items() if detector.enabled}

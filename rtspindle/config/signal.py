@@ -1,0 +1,110 @@
+"""Settings for the signal: where it comes from, which channels count, and when they are sound."""
+
+from typing import Literal, Self
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+
+from rtspindle.config.base import Settings
+
+NOT_BRAIN = (
+    *("*EOG*", "LOC*", "ROC*", "*ECG*", "*EKG*", "*Resp*", "*flow*", "Thor*", "Abd*", "Snor*"),
+    *("SpO2", "SaO2", "OSAT", "PR", "Pleth", "Pulse", "Temp*", "Position", "Light"),
+    *("TRIG*", "STI *", "STI[0-9]*", "STIM*", "Status", "MKR*", "*Marker*", "Event*"),
+    *("DC[0-9]*", "$*", "TTL*"),
+)
+
+
+class Hardware(Settings):
+    """What the amplifier's signal is like."""
+
+    rate_hz: tuple[PositiveFloat, PositiveFloat] = Field(
+        (100, 30000), description="The usual range of rates. Another rate is named at start."
+    )
+    unit: str | None = Field(
+        None,
+        description="The samples' unit, whatever the source declares: uV, mV, V, nV or counts.",
+    )
+    count_uv: PositiveFloat | None = Field(
+        None, description="µV per count, for an integer stream that declares no scale."
+    )
+    rail_uv: PositiveFloat | None = Field(
+        None, description="Where the amplifier clips. A sample this large flags its channel."
+    )
+    delay_s: NonNegativeFloat = Field(0, description="From the scalp to the sample's LSL stamp.")
+    labels: tuple[str, ...] = Field(
+        (), description="Names for a source that has none. The default is Ch1, Ch2 and so on."
+    )
+    last_channel: str | None = Field(
+        None, description="The default name of the last of several channels that have none."
+    )
+
+
+class Stream(Settings):
+    """How to find the LSL stream. A name is enough; without one, the type decides."""
+
+    name: str | None = Field(None, description="The stream's name.")
+    type: str = Field("EEG", description="The stream's type, in any case.")
+    gap_s: PositiveFloat = Field(
+        0.05, description="The shortest lasting shift between stamps and samples that is a gap."
+    )
+
+
+class Montage(Settings):
+    """Which channels are detected on, and against what."""
+
+    channels: tuple[str, ...] = Field(
+        (), description="Labels, or pairs such as A1-A2. Empty means every brain channel."
+    )
+    reference: Literal["average"] | tuple[str, ...] = Field(
+        (), description='Labels whose mean is subtracted from single channels, or "average".'
+    )
+    bipolar: Literal["shafts"] | tuple[tuple[str, str], ...] = Field(
+        (), description='Pairs to subtract, or "shafts" for neighbouring contacts by their labels.'
+    )
+    emg: tuple[str, ...] = Field(
+        ("*EMG*", "Chin*"), description="Labels or patterns of muscle channels, for the gate."
+    )
+    ignore: tuple[str, ...] = Field(
+        NOT_BRAIN, description="Labels or patterns that are not brain, unless picked by name."
+    )
+
+    @model_validator(mode="after")
+    def _reference_applies(self) -> Self:
+        if self.reference and self.bipolar and not self.channels:
+            raise ValueError("a reference has no effect on bipolar pairs; set one or the other")
+        return self
+
+
+class Mains(Settings):
+    """The notch against the power line."""
+
+    frequency_hz: tuple[PositiveFloat, ...] | PositiveFloat = Field(
+        (50, 60), description="One frequency, up to four, or [] for no notch."
+    )
+    width_hz: PositiveFloat = Field(2, le=10, description="The notch's width, 3 dB down.")
+
+    @property
+    def frequencies_hz(self) -> tuple[float, ...]:
+        return self.frequency_hz if isinstance(self.frequency_hz, tuple) else (self.frequency_hz,)
+
+    @model_validator(mode="after")
+    def _few(self) -> Self:
+        if len(self.frequencies_hz) > 4:
+            raise ValueError("at most four frequencies can be notched")
+        return self
+
+
+class Health(Settings):
+    """When a channel is flagged. A flagged channel gives no events and teaches no baseline."""
+
+    flat_s: float = Field(0.2, ge=0.05, description="The same value for this long is flat.")
+    min_rms_uv: PositiveFloat = Field(
+        0.5, description="Less than this at 1-30 Hz is an implausible scale."
+    )
+    max_peak_uv: PositiveFloat = Field(
+        750, description="More than this above 1 Hz is an artifact, or a wrong scale if it lasts."
+    )
+    max_mains_uv: PositiveFloat = Field(500, description="More mains than this, as RMS, swamps it.")
+    recovery_s: float = Field(
+        1.5, ge=0.1, description="How long a channel must be sound again, also after a gap."
+    )

@@ -1,0 +1,72 @@
+"""Settings for the NREM gate, and for the baselines that are learned while it is open."""
+
+from typing import Literal, Self
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+
+from rtspindle.config.base import Band, Settings
+from rtspindle.config.detectors import MAX_TERMS, Polarity, Term
+
+
+class Gate(Settings):
+    """When the subject counts as in NREM sleep.
+
+    The sleep score is the sum of weight × ln(envelope) over the terms, averaged over the channels.
+    The weights add up to zero, so that the amplifier's gain does not matter.
+    """
+
+    mode: Literal["auto", "hypnogram", "open"] = Field(
+        "auto", description="Decide from the signal, follow a hypnogram, or stay open."
+    )
+    channels: tuple[str, ...] = Field((), description="The channels to use. Empty means all.")
+    terms: tuple[Term, ...] = Field(
+        min_length=2, max_length=MAX_TERMS, description="What the sleep score is made of."
+    )
+    smooth_s: PositiveFloat = Field(15, description="The time constant of the score's mean.")
+    open_above: float = Field(description="The score at which the gate may open.")
+    hysteresis: NonNegativeFloat = Field(0.1, description="It closes this far below that.")
+    stable_s: NonNegativeFloat = Field(5, description="How long sleep must be calm to open it.")
+    arousal_band_hz: Band = Field((20, 40), description="Where arousals show, in EEG and EMG.")
+    arousal_ratio: float = Field(3, gt=1, description="This rise in the EEG there closes it.")
+    emg_ratio: float = Field(2, gt=1, description="This rise in the EMG closes it.")
+
+    @model_validator(mode="after")
+    def _terms_are_a_ratio(self) -> Self:
+        if abs(sum(term.weight for term in self.terms)) > 1e-6:
+            raise ValueError("the weights of the terms must add up to zero")
+        if not all(term.band_hz for term in self.terms):
+            raise ValueError("each of the terms needs a band_hz")
+        return self
+
+
+class Baseline(Settings):
+    """How thresholds follow the subject."""
+
+    warmup_s: float = Field(20, ge=2, le=30, description="No events until this much is learned.")
+    memory_s: float = Field(
+        3600, ge=60, description="The time constant, in NREM time, with which old signal fades."
+    )
+    frozen: bool = Field(False, description="Keep to the calibration, and learn nothing.")
+    calibration_worth_s: PositiveFloat = Field(
+        600, description="How much of tonight's NREM weighs as much as the calibration."
+    )
+
+
+class ChannelCalibration(Settings):
+    """What a baseline night showed of one channel."""
+
+    baselines: dict[str, tuple[NonNegativeFloat, NonNegativeFloat]] = Field(
+        {}, description="The centre and spread from which each threshold is made."
+    )
+    spindle_hz: PositiveFloat | None = Field(None, description="The mean spindle frequency.")
+    trough_to_peak_s: PositiveFloat | None = Field(
+        None, description="From a downstate's trough to the peak that follows it."
+    )
+    polarity: Polarity | None = Field(None, description="Overrides downstate.polarity.")
+
+
+class Calibration(Settings):
+    """What `rtspindle calibrate` writes."""
+
+    preset: str | None = Field(None, description="The preset that the baselines are valid for.")
+    channels: dict[str, ChannelCalibration] = Field({}, description="By channel name.")

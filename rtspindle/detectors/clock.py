@@ -1,0 +1,42 @@
+"""The engine's time, which is made of samples alone.
+
+There are three paces. A *sample* comes at the source's rate. A *tick* is a sample after decimation:
+triggers are decided at each. A *hop* is a few ticks, about 20 ms: verdicts are decided at each.
+"""
+
+from enum import IntEnum
+
+from rtspindle.dsp.jit import inline
+from rtspindle.dsp.records import Record
+
+
+class State(IntEnum):
+    WARMUP = 0
+    NREM = 1
+    NOT_NREM = 2
+    ARTIFACT = 3
+    GAP = 4
+
+
+class Clock(Record):
+    rate_hz: float
+    tick_hz: float
+    hop_s: float
+    samples_per_tick: int
+    ticks_per_hop: int
+    front_delay_s: float  # of the notch and the anti-aliasing filter
+
+    sample: int  # the index of the present sample, gaps included
+    tick: int
+    hop: int
+    samples_to_tick: int
+    ticks_to_hop: int
+    time_s: float  # of the present tick
+    settled_s: float  # when the filters will have forgotten the start, or the last gap
+    state: State
+
+
+@inline
+def hop_time_s(clock: Clock, hop: float) -> float:
+    """When a recent hop's signal was sampled. Valid during a hop, and back to the last gap."""
+    return clock.time_s - clock.front_delay_s - (clock.hop - hop) * clock.hop_s

@@ -1,0 +1,203 @@
+"""The detector of downstates: half-waves between two zero crossings, judged by their depth.
+
+A causal wave triggers as it passes the threshold on its way down. The zero-phase wave, which is
+known a little later, gives the verdict. Both are turned so that a trough is positive: a depth.
+"""
+
+from typing import Annotated
+
+from rtspindle.config import detectors as settings
+from rtspindle.detectors.analytic import zero_phase_gain
+from rtspindle.detectors.baseline import Baseline, BaselineState, Statistic, keep_up, learn
+from rtspindle.detectors.channels import Channel, Channels, may_report
+from rtspindle.detectors.clock import Clock, State, hop_time_s
+from rtspindle.detectors.ledger import Ledger, retract, send_trigger, send_verdict
+from rtspindle.detectors.outbox import Outbox, Outcome, outline
+from rtspindle.dsp import design
+from rtspindle.dsp.fir import RING, Fir, Ring, convolve, set_fir, slot
+from rtspindle.dsp.iir import Cascade, CascadeState, run_cascade, set_cascade
+from rtspindle.dsp.jit import inline, kernel
+from rtspindle.dsp.lanes import WIDTH, Lanes, load
+from rtspindle.dsp.records import Many, Record, Row
+from rtspindle.errors import UserError
+
+_TRAILING_S = 0.1
+_COARSE_HZ = 20  # the low-pass before the signal is taken once a hop
+_COARSE_HOPS = 5  # and its reach to either side
+_HIGHEST_HZ = 12
+_ENVELOPE_PER_MAGNITUDE = 1.1774 / 0.6745  # the medians of Gaussian noise's envelope and of |x|
+
+
+class Downstate(Record):
+    enabled: bool
+    min_depth_uv: float
+    by_share: bool
+    by_multiple: bool
+    trigger_fraction: float
+    delay_s: float  # of the causal wave
+    min_s: float
+    max_s: float
+    lag: int  # hops
+    depth_baseline: Baseline
+    background_baseline: Baseline
+    causal: Cascade
+    coarse: Fir
+    band: Fir
+
+
+class Watch(Record):
+    """One channel's progress."""
+
+    armed: bool
+    level_s: float  # when the causal wave was last at or above zero
+    threshold_uv: float
+    down: bool  # whether the zero-phase wave is in a half-wave
+    onset_s: float
+    trough_s: float
+    depth_uv: float
+    awaits_peak: bool  # after a downstate confirmed in NREM
+    mean_trough_to_peak_s: float
+    peaks: int
+    ledger: Ledger
+
+
+class DownstateState(Record):
+    sign: Row  # -1 where troughs are negative
+    causal_depth: Lanes
+    each: Annotated[Many[Watch], WIDTH]
+    causal: CascadeState
+    depth_baseline: BaselineState
+    background_baseline: BaselineState
+    coarse: Ring
+    depths: Ring
+
+
+def set_downstate(downstate: Downstate, wanted: settings.Downstate, clock: Clock) -> None:
+    if wanted.band_hz[1] > _HIGHEST_HZ:
+        raise UserError(f"downstate.band_hz must end at {_HIGHEST_HZ} Hz or below.")
+    downstate.enabled = True
+    causal = design.slow_wave_pass(wanted.band_hz, clock.tick_hz)
+    set_cascade(downstate.causal, causal)
+    delay_s = design.delay_s(causal[1:], wanted.band_hz[1] / 4, clock.tick_hz)
+    downstate.delay_s = delay_s + clock.front_delay_s
+    downstate.trigger_fraction = wanted.trigger_fraction
+
+    ticks = _COARSE_HOPS * clock.ticks_per_hop
+    set_fir(downstate.coarse, design.low_pass_taps(_COARSE_HZ, ticks, clock.tick_hz))
+    ahead = round(wanted.filter.lookahead_s / clock.hop_s)
+    behind = min(round(1.5 / wanted.band_hz[0] / clock.hop_s), RING - 1 - ahead)
+    taps = design.analytic_taps(zero_phase_gain(wanted), 1 / clock.hop_s, behind, ahead)
+    set_fir(downstate.band, taps.real)
+    downstate.lag = _COARSE_HOPS + ahead
+
+    downstate.min_s, downstate.max_s = wanted.duration.min_s, wanted.duration.max_s
+    downstate.min_depth_uv = wanted.min_depth_uv
+    downstate.by_share, downstate.by_multiple = wanted.deepest_share < 1, wanted.min_multiple > 0
+    depth, background = downstate.depth_baseline, downstate.background_baseline
+    depth.statistic, depth.share = Statistic.QUANTILE, 1 - wanted.deepest_share
+    depth.exponent = depth.multiple = background.exponent = 1
+    background.statistic, background.multiple = Statistic.MEDIAN, wanted.min_multiple
+
+
+@inline
+def trigger_downstates(
+    downstate: Downstate, state: DownstateState, channels: Channels, clock: Clock, outbox: Outbox
+) -> None:
+    """Call at every tick."""
+    wave = run_cascade(downstate.causal, state.causal, channels.history[slot(clock.tick)])
+    state.causal_depth = wave * load(state.sign)
+    for lane in range(channels.count):
+        watch, depth = state.each[lane], state.causal_depth[lane]
+        if depth <= 0.0:
+            watch.armed, watch.level_s = True, clock.time_s
+        elif watch.armed and depth >= downstate.trigger_fraction * watch.threshold_uv:
+            watch.armed = False
+            if may_report(channels.each[lane], clock, watch.level_s):
+                send_trigger(watch.ledger, outbox, clock, watch.level_s - downstate.delay_s)
+
+
+@kernel
+def judge_downstates(
+    downstate: Downstate, state: DownstateState, channels: Channels, clock: Clock, outbox: Outbox
+) -> None:
+    """Call at every hop."""
+    hop = clock.hop - downstate.lag
+    state.coarse[slot(clock.hop)] = convolve(downstate.coarse, channels.history, clock.tick)
+    state.depths[slot(hop)] = convolve(downstate.band, state.coarse, clock.hop) * load(state.sign)
+    keep_up(downstate.depth_baseline, state.depth_baseline, channels, clock)
+    keep_up(downstate.background_baseline, state.background_baseline, channels, clock)
+    for lane in range(channels.count):
+        channel, watch = channels.each[lane], state.each[lane]
+        depth, before = state.depths[slot(hop)][lane], state.depths[slot(hop - 1)][lane]
+        learn(state.background_baseline, channel, lane, _ENVELOPE_PER_MAGNITUDE * abs(depth))
+        watch.threshold_uv = _threshold_uv(downstate, state, lane)
+        _note_extreme(state, clock, lane, hop - 1)
+        if (depth > 0.0) != watch.down:
+            crossing_s = hop_time_s(clock, hop - depth / (depth - before))
+            watch.down = depth > 0.0
+            if watch.down:
+                watch.onset_s, watch.depth_uv, watch.awaits_peak = crossing_s, 0.0, False
+            else:
+                outline(watch.ledger.finding, watch.onset_s, crossing_s)
+                _judge(downstate, state, channel, clock, outbox, lane)
+        if watch.ledger.count and not watch.down:
+            retract(watch.ledger, outbox, clock, Outcome.TOO_WEAK, hop_time_s(clock, hop))
+
+
+@inline
+def _threshold_uv(downstate: Downstate, state: DownstateState, lane: int) -> float:
+    threshold = downstate.min_depth_uv
+    if downstate.by_share:
+        threshold = max(threshold, state.depth_baseline.threshold[lane])
+    if downstate.by_multiple:
+        threshold = max(threshold, state.background_baseline.threshold[lane])
+    return threshold
+
+
+@inline
+def _note_extreme(state: DownstateState, clock: Clock, lane: int, hop: int) -> None:
+    """If the wave turned at a hop, place the turn between hops by a parabola, and keep it."""
+    watch, middle = state.each[lane], state.depths[slot(hop)][lane]
+    left, right = state.depths[slot(hop - 1)][lane], state.depths[slot(hop + 1)][lane]
+    is_trough = middle > max(left, watch.depth_uv) and middle >= right
+    is_peak = watch.awaits_peak and middle < min(left, 0.0) and middle <= right
+    if is_trough or is_peak:
+        shift = 0.5 * (left - right) / (left - 2 * middle + right)
+        time_s = hop_time_s(clock, hop + shift)
+        if is_peak:
+            watch.awaits_peak = False
+            watch.peaks += 1
+            surprise_s = time_s - watch.trough_s - watch.mean_trough_to_peak_s
+            watch.mean_trough_to_peak_s += surprise_s / watch.peaks
+        elif watch.down:
+            watch.trough_s, watch.depth_uv = time_s, middle - 0.25 * (left - right) * shift
+
+
+@kernel
+def _judge(
+    downstate: Downstate,
+    state: DownstateState,
+    channel: Channel,
+    clock: Clock,
+    outbox: Outbox,
+    lane: int,
+) -> None:
+    watch = state.each[lane]
+    finding = watch.ledger.finding
+    duration_s = finding.end_s - finding.onset_s
+    if downstate.min_s <= duration_s <= downstate.max_s:
+        learn(state.depth_baseline, channel, lane, watch.depth_uv)
+    if not may_report(channel, clock, finding.onset_s):
+        retract(watch.ledger, outbox, clock, Outcome.BAD_CHANNEL, finding.end_s + _TRAILING_S)
+        return
+    finding.peak_s, finding.amplitude_uv = watch.trough_s, watch.depth_uv
+    finding.frequency_hz = 0.5 / duration_s
+    outcome = Outcome.CONFIRMED
+    if watch.depth_uv < watch.threshold_uv:
+        outcome = Outcome.TOO_WEAK
+    elif duration_s < downstate.min_s:
+        outcome = Outcome.TOO_SHORT
+    elif duration_s > downstate.max_s:
+        outcome = Outcome.TOO_LONG
+    send_verdict(watch.ledger, outbox, clock, outcome, _TRAILING_S)
+    watch.awaits_peak = outcome == Outcome.CONFIRMED and clock.state == State.NREM

@@ -1,0 +1,94 @@
+"""Evidence: a weighted sum of the logarithms of causal envelopes. Triggers and the gate use it."""
+
+import math
+from collections.abc import Sequence
+from typing import Annotated
+
+from rtspindle.config import detectors as settings
+from rtspindle.config.detectors import MAX_SPLIT, MAX_TERMS
+from rtspindle.dsp import design
+from rtspindle.dsp.envelope import Envelope, EnvelopeState, Pace, follow, set_envelope
+from rtspindle.dsp.jit import inline, kernel
+from rtspindle.dsp.lanes import Lanes, load, log, maximum, spread
+from rtspindle.dsp.records import Many, Record, Row
+
+_VOTE_WIDTH_HZ = 0.75  # about the SD of one subject's spindle frequencies
+_VOTE_KEPT = 0.98  # so that the last fifty or so events count
+_VOTES_TO_DOUBT = 3.0  # every part starts with these, so that no early event settles the matter
+
+
+class Term(Record):
+    weight: float
+    count: int
+    parts: Annotated[Many[Envelope], MAX_SPLIT]
+
+
+class Evidence(Record):
+    count: int
+    total_weight: float
+    tuning: float
+    terms: Annotated[Many[Term], MAX_TERMS]
+
+
+class PartState(Record):
+    handicap: Row  # the share of its power that does not count, being off the subject's frequency
+    envelope: EnvelopeState
+    votes: Row
+
+
+class TermState(Record):
+    parts: Annotated[Many[PartState], MAX_SPLIT]
+
+
+class EvidenceState(Record):
+    terms: Annotated[Many[TermState], MAX_TERMS]
+
+
+def parts_hz(term: settings.Term, own_band_hz: design.Band) -> list[design.Band]:
+    """A term's bands. Those of a split term are twice as wide as their spacing, to leave no dip."""
+    low, high = term.band_hz or own_band_hz
+    step = (high - low) / (term.split + 1)
+    return [(low + index * step, low + (index + 2) * step) for index in range(term.split)]
+
+
+def set_evidence(
+    evidence: Evidence, terms: Sequence[settings.Term], own_band_hz: design.Band, tick_hz: float
+) -> None:
+    evidence.count, evidence.total_weight = len(terms), sum(term.weight for term in terms)
+    for index, wanted in enumerate(terms):
+        term = evidence.terms[index]
+        term.weight, term.count = wanted.weight, wanted.split
+        for part, band_hz in enumerate(parts_hz(wanted, own_band_hz)):
+            set_envelope(term.parts[part], band_hz, wanted.order, wanted.smooth_s, tick_hz)
+
+
+@inline
+def weigh(evidence: Evidence, state: EvidenceState, pace: Pace, x: Lanes) -> Lanes:
+    """Take one tick, and return the sum of weight × ln(envelope in µV)."""
+    total = spread(0.0)
+    for index in range(evidence.count):
+        term, strongest = evidence.terms[index], spread(0.0)
+        for number in range(term.count):
+            part = state.terms[index].parts[number]
+            power = follow(term.parts[number], part.envelope, pace, x)
+            strongest = maximum(strongest, power * (1.0 - load(part.handicap)))
+        total += 0.5 * term.weight * log(strongest)
+    return total
+
+
+@kernel
+def tune(evidence: Evidence, state: EvidenceState, lane: int, frequency_hz: float) -> None:
+    """Count one of the subject's events, and handicap the parts of split terms that few are near.
+
+    Slow and fast spindles each keep their own parts in favour.
+    """
+    for index in range(evidence.count):
+        term, parts, most = evidence.terms[index], state.terms[index].parts, 0.0
+        for number in range(term.count):
+            distance = (frequency_hz - term.parts[number].centre_hz) / _VOTE_WIDTH_HZ
+            votes = parts[number].votes
+            votes[lane] = _VOTE_KEPT * votes[lane] + math.exp(-0.5 * distance * distance)
+            most = max(most, votes[lane])
+        for number in range(term.count):
+            favour = (parts[number].votes[lane] + _VOTES_TO_DOUBT) / (most + _VOTES_TO_DOUBT)
+            parts[number].handicap[lane] = 1.0 - math.pow(favour, evidence.tuning)

@@ -1,0 +1,175 @@
+"""Channel health: flag a channel whose signal cannot be EEG, and clear it when it is sound again."""
+
+import math
+from enum import IntEnum
+from typing import Annotated
+
+from rtspindle.config import Config
+from rtspindle.detectors.channels import Channels
+from rtspindle.detectors.clock import Clock
+from rtspindle.detectors.outbox import Outbox, Topic, post
+from rtspindle.dsp import design
+from rtspindle.dsp.envelope import rate_for
+from rtspindle.dsp.fir import slot
+from rtspindle.dsp.iir import Cascade, CascadeState, run_cascade, set_cascade
+from rtspindle.dsp.jit import inline, kernel
+from rtspindle.dsp.lanes import WIDTH, Lanes, load, minimum
+from rtspindle.dsp.records import Many, Record, Row
+
+_CLIPPED_S = 0.03  # a smooth signal does not stay on its extreme for this long
+_JUMP_PEAKS = 4  # a step of this many times the largest peak is cut out, so no filter rings with it
+_LARGE_SHARE = 0.3  # of the largest peak's power: a mean above it is no artifact, but a wrong scale
+
+
+class Flag(IntEnum):
+    """A later one explains an earlier one, and so takes its place."""
+
+    OK = 0
+    ARTIFACT = 1
+    SCALE = 2
+    MAINS = 3
+    FLAT = 4
+    CLIPPED = 5
+    NAN = 6
+
+
+class Health(Record):
+    rail_uv: float
+    max_jump_uv: float
+    flat_samples: int
+    clipped_samples: int
+    min_power: float
+    max_power: float
+    max_mains_power: float
+    power_rate: float  # per tick
+    mains_rate: float  # per sample
+    recovery_s: float
+    band: Cascade
+
+
+class Input(Record):
+    """One column of the source."""
+
+    value: float  # less its offset, and held while it is faulty
+    fault: Flag  # the worst since the last tick
+    previous: float
+    offset: float
+    joined: bool  # whether `offset` makes the signal go on from the held value
+    repeats: int
+    lowest: float
+    highest: float
+
+
+class Status(Record):
+    fault: Flag  # of its inputs, at this tick
+    flag: Flag
+    flag_until_s: float
+
+
+class HealthState(Record):
+    mains_power: Lanes
+    power: Lanes
+    sound_ticks: Lanes
+    open: Row
+    each: Annotated[Many[Status], WIDTH]
+    band: CascadeState
+
+
+def set_health(health: Health, config: Config, clock: Clock) -> None:
+    wanted = config.health
+    health.rail_uv = config.hardware.rail_uv or math.inf
+    health.max_jump_uv = _JUMP_PEAKS * wanted.max_peak_uv
+    health.flat_samples = max(round(wanted.flat_s * clock.rate_hz), 4)
+    health.clipped_samples = max(round(_CLIPPED_S * clock.rate_hz), 4)
+    health.min_power, health.max_power = wanted.min_rms_uv**2, wanted.max_peak_uv**2
+    health.max_mains_power = wanted.max_mains_uv**2
+    health.power_rate, health.mains_rate = rate_for(1, clock.tick_hz), rate_for(0.5, clock.rate_hz)
+    health.recovery_s = wanted.recovery_s
+    band_hz = (1, min(30, 0.4 * clock.tick_hz))
+    set_cascade(health.band, design.band_pass(band_hz, 1, clock.tick_hz))
+
+
+@inline
+def admit(health: Health, column: Input, x: float) -> None:
+    """Take a column's next sample. No filter ever sees an offset, a NaN or a rail."""
+    fault = Flag.OK
+    column.repeats = column.repeats + 1 if x == column.previous else 1
+    if not math.isfinite(x):
+        fault = Flag.NAN
+    elif abs(x) >= health.rail_uv:
+        fault = Flag.CLIPPED
+    elif column.repeats >= health.clipped_samples and _at_extreme(column, x):
+        fault = Flag.CLIPPED
+    elif column.repeats >= health.flat_samples:
+        fault = Flag.FLAT
+    elif column.joined and abs(x - column.previous) > health.max_jump_uv:
+        fault = Flag.ARTIFACT
+    column.previous = x
+    if fault != Flag.OK:
+        column.joined, column.fault = False, worse(column.fault, fault)
+        return
+    if not column.joined:
+        column.joined, column.offset = True, x - column.value
+    column.value = x - column.offset
+    column.lowest, column.highest = min(column.lowest, x), max(column.highest, x)
+
+
+@inline
+def _at_extreme(column: Input, x: float) -> bool:
+    return column.lowest < column.highest and not column.lowest < x < column.highest
+
+
+@inline
+def worse(a: Flag, b: Flag) -> Flag:
+    return a if a.value > b.value else b
+
+
+@inline
+def follow_mains(health: Health, state: HealthState, mains: Lanes) -> None:
+    """Take what the notch removed from a sample. The cap lets the mean recover quickly."""
+    power = minimum(mains * mains, 8 * health.max_mains_power)
+    state.mains_power += health.mains_rate * (power - state.mains_power)
+
+
+@inline
+def check_health(
+    health: Health, state: HealthState, channels: Channels, clock: Clock, outbox: Outbox
+) -> None:
+    """Call at every tick. Envelopes stand still while their channel is flagged."""
+    x = run_cascade(health.band, state.band, channels.history[slot(clock.tick)])
+    peak_power = x * x
+    state.power += health.power_rate * (minimum(peak_power, health.max_power) - state.power)
+    for lane in range(channels.count):
+        status, power = state.each[lane], state.power[lane]
+        fault = Flag.OK
+        if state.mains_power[lane] > health.max_mains_power:
+            fault = Flag.MAINS
+        elif power > _LARGE_SHARE * health.max_power:
+            fault = Flag.SCALE
+        elif power < health.min_power and clock.time_s >= clock.settled_s:
+            fault = Flag.SCALE
+        elif peak_power[lane] > health.max_power:
+            fault = Flag.ARTIFACT
+        status.fault = worse(status.fault, fault)
+        if status.fault != Flag.OK or status.flag != Flag.OK:
+            _update_flag(health, state, channels, clock, outbox, lane)
+    channels.pace.open = load(state.open)
+    state.sound_ticks += channels.pace.open
+    channels.pace.least_rate = 1.0 / (state.sound_ticks + 1e-9)
+
+
+@kernel
+def _update_flag(
+    health: Health, state: HealthState, channels: Channels, clock: Clock, outbox: Outbox, lane: int
+) -> None:
+    status, channel = state.each[lane], channels.each[lane]
+    flag = status.flag
+    if status.fault != Flag.OK:
+        channel.sound_from_s = clock.time_s + health.recovery_s
+        if worse(flag, status.fault) == status.fault or clock.time_s >= status.flag_until_s:
+            flag, status.flag_until_s = status.fault, channel.sound_from_s
+    elif clock.time_s >= channel.sound_from_s:
+        flag = Flag.OK
+    if flag != status.flag:
+        status.flag, state.open[lane] = flag, 1.0 if flag == Flag.OK else 0.0
+        post(outbox, clock, Topic.FLAG, channel.index, flag.value)

@@ -1,0 +1,1 @@
+"""Signal processing: compiled building blocks, their filter designs, and the ring buffer."""

@@ -1,0 +1,101 @@
+"""Filter designs. scipy does the work; this says which filter serves which purpose."""
+
+from collections.abc import Callable, Iterable
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import signal
+
+Floats: TypeAlias = NDArray[np.float64]
+Band: TypeAlias = tuple[float, float]
+Gain: TypeAlias = Callable[[Floats], Floats]
+"""A zero-phase filter, as its gain at frequencies in Hz."""
+
+NO_FILTER: Floats = np.empty((0, 6))
+
+_GRID = 1 << 15
+_TAPERED_SHARE = 0.25
+
+
+def band_pass(band_hz: Band, order: int, rate_hz: float) -> Floats:
+    return signal.butter(order, band_hz, "bandpass", fs=rate_hz, output="sos")
+
+
+def slow_wave_pass(band_hz: Band, rate_hz: float) -> Floats:
+    """A gentle band-pass: a steep high-pass would bend the shape of a slow wave."""
+    high = signal.butter(1, band_hz[0], "highpass", fs=rate_hz, output="sos")
+    return np.vstack([high, signal.butter(2, band_hz[1], fs=rate_hz, output="sos")])
+
+
+def notches(frequencies_hz: Iterable[float], width_hz: float, rate_hz: float) -> Floats:
+    sections = [np.hstack(signal.iirnotch(f, f / width_hz, fs=rate_hz)) for f in frequencies_hz]
+    return np.vstack([NO_FILTER, *sections])
+
+
+def anti_alias(decimation: int) -> Floats:
+    """Flat up to a quarter of the new rate, and 70 dB down on all that would fold into there."""
+    if decimation == 1:
+        return NO_FILTER
+    return signal.cheby2(6, 70, 0.7, fs=decimation, output="sos")
+
+
+def delay_s(sos: Floats, frequency_hz: float, rate_hz: float) -> float:
+    """A causal filter's group delay."""
+    if not len(sos):
+        return 0.0
+    step_hz = frequency_hz / 1000
+    _, response = signal.sosfreqz(sos, np.array([frequency_hz, frequency_hz + step_hz]), fs=rate_hz)
+    return float(np.angle(response[0] / response[1]) / (2 * np.pi * step_hz))
+
+
+def forward_backward(shape: str, corners_hz: Band, order: int) -> Gain:
+    """A filter run forward and back. It is the analog prototype, so that no rate changes it."""
+    if shape == "chebyshev2":
+        zpk = signal.cheby2(order, 20, corners_hz, "bandpass", analog=True, output="zpk")
+    else:
+        zpk = signal.butter(order, corners_hz, "bandpass", analog=True, output="zpk")
+    return lambda hz: np.abs(signal.freqs_zpk(*zpk, hz)[1]) ** 2
+
+
+def cosine_edged(band_hz: Band, stops_hz: Band) -> Gain:
+    """Flat over the band, and falling as half a cosine to nothing at the stops."""
+    corners = [stops_hz[0], *band_hz, stops_hz[1]]
+    return lambda hz: 0.5 - 0.5 * np.cos(np.pi * np.interp(hz, corners, [0, 1, 1, 0]))
+
+
+def analytic_taps(gain: Gain, rate_hz: float, behind: int, ahead: int) -> NDArray[np.complex128]:
+    """An FIR for the analytic signal of a zero-phase filter, newest sample first.
+
+    The true response never ends. This keeps `ahead` samples of the future and `behind` of the past,
+    fades both ends, and restores the zero gain at 0 Hz that cutting it short has spoiled.
+    """
+    spectrum = np.zeros(_GRID)
+    spectrum[: _GRID // 2] = 2 * gain(np.arange(_GRID // 2) * rate_hz / _GRID)
+    lags = np.arange(-ahead, behind + 1)
+    reach = np.abs(lags) / (np.where(lags < 0, ahead, behind) + 1)
+    window = np.sin(np.pi / 2 * np.minimum((1 - reach) / _TAPERED_SHARE, 1)) ** 2
+    taps = np.fft.ifft(spectrum)[lags] * window
+    bump = np.cos(np.pi / 2 * reach) ** 2
+    return np.asarray(taps - taps.sum() * bump / bump.sum(), np.complex128)
+
+
+def smoothing_taps(window: str, length_s: float, sigma_s: float | None, rate_hz: float) -> Floats:
+    """A centred window of an odd number of taps that add up to one."""
+    fine = 15  # drawn finely and then averaged, so that its length need not be whole taps
+    half = int(np.ceil(length_s * rate_hz / 2 - 0.5))
+    if half < 1:
+        return np.ones(1)
+    times = (np.arange((2 * half + 1) * fine) - (2 * half + 1) * fine // 2) / (fine * rate_hz)
+    reach = np.abs(times) / (length_s / 2)
+    shape = (reach <= 1).astype(float)
+    if window == "gaussian":
+        shape *= np.exp(-0.5 * (times / (sigma_s or length_s / 5)) ** 2)
+    elif window == "tukey":
+        shape *= np.sin(np.pi * np.clip(1 - reach, 0, 0.5)) ** 2
+    taps: Floats = shape.reshape(-1, fine).sum(axis=1) / shape.sum()
+    return taps
+
+
+def low_pass_taps(cutoff_hz: float, half: int, rate_hz: float) -> Floats:
+    return np.asarray(signal.firwin(2 * half + 1, cutoff_hz, fs=rate_hz), np.float64)

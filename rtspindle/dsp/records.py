@@ -1,0 +1,108 @@
+"""Named fields for compiled code: a class of annotations becomes a block of memory.
+
+Python fills a record through NumPy, and kernels get a pointer to it. Arrays have a fixed capacity,
+so one compiled program serves every configuration and a call has next to nothing to unpack.
+"""
+
+from enum import IntEnum
+from functools import cache
+from typing import Annotated, Any, NamedTuple, TypeAlias, TypeVar, get_args, get_origin
+
+import numpy as np
+from numba import from_dtype, types
+from numba.extending import models, register_model
+from numpy.typing import NDArray
+
+from rtspindle.dsp.lanes import LANES, WIDTH, Lanes
+
+Many: TypeAlias = list
+"""`Annotated[Many[X], n]` is an array of n items, which is indexed as a list is."""
+
+Row: TypeAlias = Annotated[NDArray[np.float64], WIDTH]
+"""A float for each lane. Unlike `Lanes`, it can be written one lane at a time."""
+
+_CACHE_LINE = 64
+
+
+class Record:
+    """Base of the classes that describe memory. They are never instantiated: see `allocate`."""
+
+
+R = TypeVar("R", bound=Record)
+
+
+class _RecordType(types.Record):  # type: ignore[misc]
+    """Numba's record, but with fields that NumPy has no type for: `Lanes` and enumerations."""
+
+    def __init__(self, name: str, fields: list[Any], size: int) -> None:
+        super().__init__([], size, aligned=True)
+        self.name, self.fields = name, dict(self._normalize_fields(fields))
+
+    def __repr__(self) -> str:
+        return str(self.name)
+
+    @property
+    def dtype(self) -> np.dtype[np.void]:
+        return np.dtype((np.void, self.size))
+
+
+register_model(_RecordType)(models.RecordModel)
+
+
+class _Layout(NamedTuple):
+    dtype: np.dtype[Any]
+    numba_type: Any
+    alignment: int
+
+
+def allocate(kind: type[R], count: int = 1) -> Many[R]:
+    """An array of records, all zero. Pages that are never used cost no memory."""
+    dtype = _layout(kind).dtype
+    memory = np.zeros(count * dtype.itemsize + _CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE
+    records: Any = memory[start : start + count * dtype.itemsize].view(dtype)
+    return records  # type: ignore[no-any-return]
+
+
+def array_type(kind: type[Record]) -> Any:
+    """Numba's type for what `allocate` returns."""
+    return types.Array(_layout(kind).numba_type, 1, "C")
+
+
+def _layout(kind: Any) -> _Layout:
+    if get_origin(kind) is Annotated:
+        array, count = get_args(kind)
+        item = _layout(get_args(array)[0] if get_origin(array) is list else float)
+        nested = types.NestedArray(item.numba_type, (count,))
+        return _Layout(np.dtype((item.dtype, (count,))), nested, item.alignment)
+    if kind == Lanes:
+        return _Layout(np.dtype((np.float64, (WIDTH,))), LANES, _CACHE_LINE)
+    if issubclass(kind, Record):
+        return _record_layout(kind)
+    if issubclass(kind, IntEnum):
+        return _Layout(np.dtype(np.int64), types.IntEnumMember(kind, types.int64), 8)
+    dtype = np.dtype(kind)
+    return _Layout(dtype, from_dtype(dtype), dtype.itemsize)
+
+
+@cache
+def _record_layout(kind: type[Record]) -> _Layout:
+    fields = {name: _layout(annotation) for name, annotation in kind.__annotations__.items()}
+    offsets, size = {}, 0
+    for name, field in fields.items():
+        assert not hasattr(np.record, name), f"NumPy would hide the field {name}"
+        offsets[name] = size + -size % field.alignment
+        size = offsets[name] + field.dtype.itemsize
+    alignment = max(field.alignment for field in fields.values())
+    size += -size % alignment
+    plain = np.dtype(
+        {
+            "names": list(fields),
+            "formats": [field.dtype for field in fields.values()],
+            "offsets": list(offsets.values()),
+            "itemsize": size,
+        }
+    )
+    members = [(name, {"type": f.numba_type, "offset": offsets[name]}) for name, f in fields.items()]
+    numba_type = _RecordType(f"{kind.__module__}.{kind.__name__}", members, size)
+    return _Layout(np.dtype((np.record, plain)), numba_type, alignment)

@@ -1,0 +1,122 @@
+"""The compiled program: one call takes a block through every stage, sample by sample."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Annotated, TypeAlias
+
+import numpy as np
+from numba import types
+from numpy.typing import NDArray
+
+from rtspindle.detectors.baseline import choose_learners
+from rtspindle.detectors.burst import Burst, BurstState, judge_bursts, trigger_bursts
+from rtspindle.detectors.channels import Channels
+from rtspindle.detectors.clock import Clock
+from rtspindle.detectors.downstate import (
+    Downstate,
+    DownstateState,
+    judge_downstates,
+    trigger_downstates,
+)
+from rtspindle.detectors.gate import Gate, GateState, Mode, decide, follow_sleep, poll
+from rtspindle.detectors.health import Health, HealthState, check_health
+from rtspindle.detectors.outbox import COLLECT_AT, Outbox
+from rtspindle.dsp.fir import slot
+from rtspindle.dsp.jit import entry_point, kernel
+from rtspindle.dsp.records import Many, Record, array_type
+from rtspindle.engine.front import Front, FrontState, clear_faults, derive, pass_faults, take_in
+
+Block: TypeAlias = NDArray[np.float32]
+
+
+class Core(Record):
+    """All that the channels share."""
+
+    clock: Clock
+    health: Health
+    gate: Gate
+    bursts: Annotated[Many[Burst], 2]  # by Topic
+    downstate: Downstate
+    front: Front
+    outbox: Outbox
+
+
+class Tile(Record):
+    """The state of eight channels."""
+
+    front: FrontState
+    health: HealthState
+    channels: Channels
+    gate: GateState
+    bursts: Annotated[Many[BurstState], 2]
+    downstate: DownstateState
+
+
+Advance: TypeAlias = Callable[[Many[Core], Many[Tile], Block], int]
+
+
+@cache
+def compiled() -> Advance:
+    """The program, from the cache if it is there. Its block must be C-contiguous float32."""
+    block = types.Array(types.float32, 2, "C", readonly=True)
+    return entry_point(_advance, array_type(Core), array_type(Tile), block)
+
+
+def _advance(cores: Many[Core], tiles: Many[Tile], block: Block) -> int:
+    """Return how many samples were taken: all, unless the outbox needs emptying first."""
+    core = cores[0]
+    clock = core.clock
+    for row in range(len(block)):
+        take_in(core.front, core.health, block[row])
+        for index in range(len(tiles)):
+            tile = tiles[index]
+            x = derive(core.front, tile.front, core.health, tile.health)
+            tile.channels.history[slot(clock.tick)] = x
+        if clock.samples_to_tick == 0:
+            clock.samples_to_tick = clock.samples_per_tick
+            _tick(core, tiles)
+            if clock.ticks_to_hop == 0:
+                clock.ticks_to_hop = clock.ticks_per_hop
+                _hop(core, tiles)
+                clock.hop += 1
+            clock.ticks_to_hop -= 1
+            clock.tick += 1
+        clock.samples_to_tick -= 1
+        clock.sample += 1
+        if core.outbox.count >= COLLECT_AT:
+            return row + 1
+    return len(block)
+
+
+@kernel
+def _tick(core: Core, tiles: Many[Tile]) -> None:
+    clock, outbox = core.clock, core.outbox
+    clock.time_s = clock.sample / clock.rate_hz
+    for index in range(len(tiles)):
+        tile = tiles[index]
+        pass_faults(core.front, tile.front, tile.health)
+        check_health(core.health, tile.health, tile.channels, clock, outbox)
+        if core.gate.mode == Mode.AUTO:
+            follow_sleep(core.gate, tile.gate, tile.channels, clock)
+        for kind in range(2):
+            if core.bursts[kind].enabled:
+                trigger_bursts(core.bursts[kind], tile.bursts[kind], tile.channels, clock, outbox)
+        if core.downstate.enabled:
+            trigger_downstates(core.downstate, tile.downstate, tile.channels, clock, outbox)
+    clear_faults(core.front)
+
+
+@kernel
+def _hop(core: Core, tiles: Many[Tile]) -> None:
+    clock, outbox = core.clock, core.outbox
+    for index in range(len(tiles)):
+        tile = tiles[index]
+        if core.gate.mode == Mode.AUTO:
+            poll(core.gate, tile.gate, tile.channels, tile.health, clock)
+        choose_learners(tile.channels, clock)
+        for kind in range(2):
+            if core.bursts[kind].enabled:
+                judge_bursts(core.bursts[kind], tile.bursts[kind], tile.channels, clock, outbox)
+        if core.downstate.enabled:
+            judge_downstates(core.downstate, tile.downstate, tile.channels, clock, outbox)
+    decide(core.gate, clock, outbox)

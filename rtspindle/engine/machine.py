@@ -1,0 +1,191 @@
+"""Fill the kernel's records from a configuration, a rate and a montage."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from rtspindle.config import Config
+from rtspindle.config.detectors import Burst as BurstSettings
+from rtspindle.config.sleep import ChannelCalibration
+from rtspindle.detectors.baseline import REFIT_HOPS, Baseline, BaselineState, threshold_of
+from rtspindle.detectors.burst import set_burst
+from rtspindle.detectors.clock import Clock
+from rtspindle.detectors.downstate import set_downstate
+from rtspindle.detectors.evidence import tune
+from rtspindle.detectors.gate import set_gate
+from rtspindle.detectors.health import set_health
+from rtspindle.detectors.ledger import Ledger, retract
+from rtspindle.detectors.outbox import Outcome, Topic
+from rtspindle.dsp import design
+from rtspindle.dsp.iir import set_cascade
+from rtspindle.dsp.lanes import WIDTH
+from rtspindle.dsp.records import Many, allocate
+from rtspindle.engine.bands import usable_config
+from rtspindle.engine.front import REFERENCE, ZERO
+from rtspindle.engine.kernel import Core, Tile
+from rtspindle.engine.montage import Montage, find_label
+from rtspindle.errors import UserError, listing
+
+_LEAST_TICK_HZ = 200
+_HOP_HZ = 50
+_CALIBRATED_WARMUP_S = 3
+_CALIBRATED_VOTES = 20
+_BURSTS = (Topic.SPINDLE, Topic.THETA_BURST)
+
+
+class Machine:
+    """The kernel's memory, set up for one run."""
+
+    def __init__(self, config: Config, rate_hz: float, labels: Sequence[str], montage: Montage):
+        self.notes: list[str] = []
+        self.config, highest_hz = usable_config(config, rate_hz, self.notes)
+        self.names = [channel.name for channel in (*montage.brain, *montage.emg)]
+        self.cores = allocate(Core)
+        self.tiles: Many[Tile] = allocate(Tile, math.ceil(len(self.names) / WIDTH))
+        self.core = self.cores[0]
+        self._set_front(rate_hz, highest_hz)
+        self._set_montage(labels, montage)
+        self._set_detectors()
+        self._set_calibration([channel.name for channel in montage.brain])
+
+    def place(self, channel: int) -> tuple[Tile, int]:
+        """A channel's tile and lane."""
+        return self.tiles[channel // WIDTH], channel % WIDTH
+
+    def baselines(self, tile: Tile) -> Iterator[tuple[str, Baseline, BaselineState]]:
+        """The baselines in use, under the names that a calibration gives them."""
+        for topic in _BURSTS:
+            burst, state, name = self.core.bursts[topic], tile.bursts[topic], topic.name.lower()
+            if burst.enabled:
+                yield f"{name}_peak", burst.peak_baseline, state.peak_baseline
+                yield f"{name}_edge", burst.edge_baseline, state.edge_baseline
+        downstate, waves = self.core.downstate, tile.downstate
+        if downstate.by_share:
+            yield "downstate_depth", downstate.depth_baseline, waves.depth_baseline
+        if downstate.by_multiple:
+            yield "downstate_background", downstate.background_baseline, waves.background_baseline
+
+    def ledgers(self, tile: Tile, lane: int) -> Iterator[tuple[Topic, Ledger]]:
+        for topic in _BURSTS:
+            yield topic, tile.bursts[topic].each[lane].ledger
+        yield Topic.DOWNSTATE, tile.downstate.each[lane].ledger
+
+    def retract_all(self, reason: Outcome) -> None:
+        """Reject every open trigger. This is rare, so the kernel's function runs as plain Python."""
+        for channel in range(len(self.names)):
+            for _, ledger in self.ledgers(*self.place(channel)):
+                retract(ledger, self.core.outbox, self.core.clock, reason, math.inf)
+
+    def _set_front(self, rate_hz: float, highest_hz: float) -> None:
+        clock: Clock = self.core.clock
+        clock.rate_hz = rate_hz
+        clock.samples_per_tick = max(1, int(rate_hz / max(_LEAST_TICK_HZ, 4 * highest_hz)))
+        clock.tick_hz = rate_hz / clock.samples_per_tick
+        clock.ticks_per_hop = max(1, round(clock.tick_hz / _HOP_HZ))
+        clock.hop_s = clock.ticks_per_hop / clock.tick_hz
+        clock.settled_s = self.config.health.recovery_s
+        mains = self.config.mains
+        filters = (
+            (self.core.front.notch, design.notches(mains.frequencies_hz, mains.width_hz, rate_hz)),
+            (self.core.front.anti_alias, design.anti_alias(clock.samples_per_tick)),
+        )
+        for cascade, sos in filters:
+            set_cascade(cascade, sos)
+            clock.front_delay_s += design.delay_s(sos, 10, rate_hz)
+        set_health(self.core.health, self.config, clock)
+
+    def _set_montage(self, labels: Sequence[str], montage: Montage) -> None:
+        front, needed = self.core.front, montage.labels
+        columns = [column for column, label in enumerate(labels) if label in needed]
+        inputs = {labels[column]: index for index, column in enumerate(columns)}
+        front.count, front.reference_count = len(columns), len(montage.reference)
+        front.columns[: len(columns)] = columns
+        front.references[: front.reference_count] = [inputs[label] for label in montage.reference]
+        for index in inputs.values():
+            front.inputs[index].lowest, front.inputs[index].highest = math.inf, -math.inf
+        for tile in self.tiles:
+            tile.front.plus[:] = tile.front.minus[:] = [ZERO] * WIDTH
+
+        brain = [channel.name for channel in montage.brain]
+        gating = [find_label(name, brain, "The montage") for name in self.config.gate.channels]
+        for index, derivation in enumerate((*montage.brain, *montage.emg)):
+            tile, lane = self.place(index)
+            channel, is_brain = tile.channels.each[lane], index < len(brain)
+            tile.channels.count, tile.health.open[lane] = lane + 1, 1
+            channel.index, channel.is_brain = index, is_brain
+            channel.gates = not is_brain or not gating or derivation.name in gating
+            tile.front.plus[lane] = inputs[derivation.plus]
+            if derivation.minus:
+                tile.front.minus[lane] = inputs[derivation.minus]
+            elif is_brain and montage.reference:
+                tile.front.minus[lane] = REFERENCE
+            for topic, ledger in self.ledgers(tile, lane):
+                ledger.topic, ledger.channel = topic, index
+
+    def _set_detectors(self) -> None:
+        config, core, wanted = self.config, self.core, self.config.baseline
+        for name, detector in config.detectors.items():
+            if isinstance(detector, BurstSettings):
+                set_burst(core.bursts[Topic[name.upper()]], detector, core.clock)
+        if config.downstate.enabled:
+            set_downstate(core.downstate, config.downstate, core.clock)
+        set_gate(core.gate, config, core.clock)
+        core.gate.warmup_s = wanted.warmup_s
+        for baseline in (core.downstate.depth_baseline, core.downstate.background_baseline):
+            baseline.turn = -1  # never, unless it turns out to be in use
+        for tile in self.tiles:
+            tile.downstate.sign[:] = -1 if config.downstate.polarity == "negative" else 1
+            for turn, (_, baseline, state) in enumerate(self.baselines(tile)):
+                state.threshold[:] = math.inf
+                baseline.turn, baseline.memory_s = 7 * turn % REFIT_HOPS, wanted.memory_s
+                baseline.least_s = wanted.warmup_s / 2
+                baseline.calibration_worth_s = (
+                    math.inf if wanted.frozen else wanted.calibration_worth_s
+                )
+
+    def _set_calibration(self, brain: Sequence[str]) -> None:
+        config, calibration = self.config, self.config.calibration
+        if calibration.preset not in (None, config.preset):
+            raise UserError(
+                f'The calibration was made for the preset "{calibration.preset}", not for '
+                f'"{config.preset}". Use that preset, or calibrate again.'
+            )
+        if calibration.channels and not set(brain) & set(calibration.channels):
+            raise UserError(
+                f"The calibration is for the channels {listing(calibration.channels)}, but this "
+                f"run has {listing(brain)}. Rename them in the file, or calibrate again."
+            )
+        missing = [
+            name
+            for index, name in enumerate(brain)
+            if not self._calibrate(index, calibration.channels.get(name, ChannelCalibration()))
+        ]
+        if not missing:
+            self.core.gate.warmup_s = min(self.core.gate.warmup_s, _CALIBRATED_WARMUP_S)
+        elif config.baseline.frozen:
+            raise UserError(
+                f"baseline.frozen needs a calibration for {listing(missing)}. "
+                "Make one with `rtspindle calibrate`, and pass it with --config."
+            )
+        elif calibration.preset:
+            self.notes.append(f"No calibration for {listing(missing)}: learning from tonight.")
+
+    def _calibrate(self, channel: int, known: ChannelCalibration) -> bool:
+        """Return whether the channel now has all its baselines."""
+        tile, lane = self.place(channel)
+        if known.polarity:
+            tile.downstate.sign[lane] = -1 if known.polarity == "negative" else 1
+        if known.spindle_hz:
+            spindles = self.core.bursts[Topic.SPINDLE].evidence, tile.bursts[Topic.SPINDLE].evidence
+            for _ in range(_CALIBRATED_VOTES):
+                tune(*spindles, lane, known.spindle_hz)
+        complete = True
+        for name, baseline, state in self.baselines(tile):
+            estimate = state.each[lane]
+            if name not in known.baselines:
+                complete = False
+                continue
+            estimate.centre, estimate.spread = known.baselines[name]
+            estimate.prior_centre, estimate.prior_spread = known.baselines[name]
+            estimate.calibrated = True
+            state.threshold[lane] = threshold_of(baseline, estimate)
+        return complete

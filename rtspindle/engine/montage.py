@@ -1,0 +1,128 @@
+"""From a source's labels and the user's wishes to the channels that are detected on."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+
+from rtspindle.config import signal as settings
+from rtspindle.errors import UserError, listing, suggestion
+
+_PREFIX = re.compile(r"^(EEG|SEEG|ECOG|POL)[ :_]+", re.IGNORECASE)
+_SUFFIX = re.compile(r"[-_ ](REF|LE|AVG)$|\.+$", re.IGNORECASE)
+_CONTACT = re.compile(r"(.*?\D)0*(\d+)")
+
+
+@dataclass(frozen=True)
+class Derivation:
+    """One channel: a label, less another if it is bipolar."""
+
+    name: str
+    plus: str
+    minus: str | None = None
+
+
+@dataclass(frozen=True)
+class Montage:
+    brain: tuple[Derivation, ...]
+    emg: tuple[Derivation, ...]
+    reference: tuple[str, ...]  # subtracted from the brain channels that are not bipolar
+
+    @property
+    def labels(self) -> set[str]:
+        """The labels that are needed."""
+        ends = ((channel.plus, channel.minus) for channel in (*self.brain, *self.emg))
+        return {label for pair in ends for label in pair if label} | set(self.reference)
+
+
+def resolve_montage(wanted: settings.Montage, labels: Sequence[str], source: str) -> Montage:
+    """`source` names the file or stream in messages."""
+    picked = [_derivation(name, labels, source) for name in wanted.channels]
+    emg = [label for label in labels if _matches(label, wanted.emg)]
+    brain = [label for label in labels if not _matches(label, (*wanted.emg, *wanted.ignore))]
+    if wanted.reference == "average":
+        reference = brain
+    else:
+        reference = [find_label(name, labels, source) for name in wanted.reference]
+
+    if wanted.bipolar == "shafts":
+        picked += _along_shafts(brain, source)
+    else:
+        pairs = ([find_label(end, labels, source) for end in pair] for pair in wanted.bipolar)
+        picked += [_pair(*pair) for pair in pairs]
+    if not picked:
+        spent = [] if wanted.reference == "average" else reference
+        picked = [Derivation(label, label) for label in brain if label not in spent]
+    if not picked:
+        raise UserError(
+            f"{source} has no brain channel. Pick some with --channels, from: {listing(labels)}."
+        )
+    if reference and all(channel.minus for channel in picked):
+        raise UserError("montage.reference has no effect, since every channel is a bipolar pair.")
+    picked = list(dict.fromkeys(picked))
+    muscle = (Derivation(label, label) for label in emg)
+    return Montage(tuple(picked), tuple(m for m in muscle if m not in picked), tuple(reference))
+
+
+def find_label(name: str, labels: Sequence[str], source: str) -> str:
+    """The label that a name stands for, across case and the usual prefixes where that is clear."""
+    found = _candidates(name, labels)
+    if len(found) > 1:
+        raise UserError(f'"{name}" could be any of {listing(found)} in {source}. Give it in full.')
+    if not found:
+        raise UserError(
+            f'{source} has no channel "{name}".{suggestion(name, labels)} '
+            f"Its channels: {listing(labels)}."
+        )
+    return found[0]
+
+
+def _candidates(name: str, labels: Sequence[str]) -> list[str]:
+    if name in labels:
+        return [name]
+    return [label for label in labels if _bare(label).casefold() == _bare(name).casefold()]
+
+
+def _derivation(name: str, labels: Sequence[str], source: str) -> Derivation:
+    if not _candidates(name, labels):
+        for dash in re.finditer("-", name):
+            plus, minus = (_candidates(end, labels) for end in (name[: dash.start()], name[dash.end() :]))
+            if len(plus) == len(minus) == 1:
+                return _pair(plus[0], minus[0])
+    label = find_label(name, labels, source)
+    return Derivation(label, label)
+
+
+def _along_shafts(labels: Sequence[str], source: str) -> list[Derivation]:
+    contacts = {}
+    for label in labels:
+        if match := _CONTACT.fullmatch(_bare(label)):
+            contacts[match[1].strip(), int(match[2])] = label
+    pairs = [
+        _pair(label, contacts[shaft, number + 1])
+        for (shaft, number), label in contacts.items()
+        if (shaft, number + 1) in contacts
+    ]
+    if not pairs:
+        raise UserError(
+            f"{source} has no neighbouring contacts, such as A1 and A2, to pair along a shaft. "
+            f"Its channels: {listing(labels)}."
+        )
+    return pairs
+
+
+def _pair(plus: str, minus: str) -> Derivation:
+    return Derivation(f"{_bare(plus)}-{_bare(minus)}", plus, minus)
+
+
+def _bare(label: str) -> str:
+    return _SUFFIX.sub("", _PREFIX.sub("", label.strip()))
+
+
+def _matches(label: str, patterns: Iterable[str]) -> bool:
+    names = (label.casefold(), _bare(label).casefold())
+    return any(
+        name == pattern.casefold() or fnmatchcase(name, pattern.casefold())
+        for pattern in patterns
+        for name in names
+    )

@@ -1,0 +1,77 @@
+"""What goes into the engine besides samples, and what comes out of it.
+
+Times are seconds from the first sample, gaps included. `sample` is the index of the last sample
+that the engine had seen when it sent the message.
+"""
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+TrialType: TypeAlias = Literal["spindle", "theta_burst", "downstate"]
+EventStatus: TypeAlias = Literal["trigger", "confirmed", "rejected"]
+StateName: TypeAlias = Literal["warmup", "nrem", "not_nrem", "artifact", "gap"]
+FlagName: TypeAlias = Literal["ok", "nan", "flat", "clipped", "mains", "scale", "artifact"]
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    """A trigger, or the verdict that follows it under the same `id`.
+
+    A trigger's `onset` is an estimate and its measurements are None.
+    """
+
+    sample: int
+    id: str
+    trial_type: TrialType
+    channel: str
+    status: EventStatus
+    reason: str | None
+    state: StateName
+    onset: float
+    duration: float
+    trigger: float | None
+    decided: float
+    peak: float | None
+    frequency_hz: float | None
+    amplitude_uv: float | None
+    chirp_hz_per_s: float | None
+    subtype: str | None
+
+
+@dataclass(frozen=True, slots=True)
+class StateChange:
+    """The gate is in `state` from `onset` on."""
+
+    sample: int
+    onset: float
+    state: StateName
+
+
+@dataclass(frozen=True, slots=True)
+class FlagChange:
+    """A channel has gone bad, or is `ok` again."""
+
+    sample: int
+    onset: float
+    channel: str
+    flag: FlagName
+
+
+Message: TypeAlias = Event | StateChange | FlagChange
+
+
+@dataclass(frozen=True, slots=True)
+class Gap:
+    """This many samples are missing before the next one."""
+
+    samples: int
+
+
+@dataclass(frozen=True, slots=True)
+class Stage:
+    """A hypnogram says that NREM sleep starts or stops here."""
+
+    nrem: bool
+
+
+Command: TypeAlias = Gap | Stage
