@@ -1,1 +1,76 @@
+"""Real-time detection of sleep spindles, downstates and theta bursts.
+
+The names in `__all__` are the public API, and the rest is internal. Each is loaded on first use, so
+that a script that only subscribes never imports numba or scipy.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rtspindle.analysis.calibrate import calibrate
+    from rtspindle.analysis.score import score
+    from rtspindle.bus.client import Subscriber
+    from rtspindle.config import Config, load_config
+    from rtspindle.engine import Engine
+    from rtspindle.errors import UserError
+    from rtspindle.live.service import Service
+    from rtspindle.messages import Event, FlagChange, Gap, StateChange
+    from rtspindle.offline.detect import detect
+    from rtspindle.offline.replay import Replay
+    from rtspindle.offline.verify import verify
+    from rtspindle.runs.run import Run, read_run
+    from rtspindle.sources.hypnogram import Hypnogram
+    from rtspindle.sources.simulator import simulate
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "Config",
+    "Engine",
+    "Event",
+    "FlagChange",
+    "Gap",
+    "Hypnogram",
+    "Replay",
+    "Run",
+    "Service",
+    "StateChange",
+    "Subscriber",
+    "UserError",
+    "calibrate",
+    "detect",
+    "load_config",
+    "read_run",
+    "score",
+    "simulate",
+    "verify",
+]
+
+_HOMES = {
+    "analysis.calibrate": ("calibrate",),
+    "analysis.score": ("score",),
+    "bus.client": ("Subscriber",),
+    "config": ("Config", "load_config"),
+    "engine": ("Engine",),
+    "errors": ("UserError",),
+    "live.service": ("Service",),
+    "messages": ("Event", "FlagChange", "Gap", "StateChange"),
+    "offline.detect": ("detect",),
+    "offline.replay": ("Replay",),
+    "offline.verify": ("verify",),
+    "runs.run": ("Run", "read_run"),
+    "sources.hypnogram": ("Hypnogram",),
+    "sources.simulator": ("simulate",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

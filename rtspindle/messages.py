@@ -60,6 +60,21 @@ class FlagChange:
 Message: TypeAlias = Event | StateChange | FlagChange
 
 
+@dataclass(frozen=True)
+class ChannelSummary:
+    """What the engine has learned of a channel. None means nothing yet."""
+
+    name: str
+    nrem_s: float
+    """How much clean NREM its baselines have learned from."""
+    thresholds_uv: dict[str, float | None]
+    """By kind of event."""
+    baselines: dict[str, tuple[float, float]]
+    spindle_hz: float | None
+    trough_to_peak_s: float | None
+    polarity: Literal["negative", "positive"]
+
+
 @dataclass(frozen=True, slots=True)
 class Gap:
     """This many samples are missing before the next one."""

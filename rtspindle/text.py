@@ -41,11 +41,11 @@ def read_text(path: Path) -> str:
 def numbered_lines(path: Path) -> Iterator[tuple[int, str]]:
     """The lines of a file without their ends, numbered from 1, less any # comments."""
     with open_text(path) as file:
-        for number, line in enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1):
+        for index, line in enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1):
             if len(line) == _LONGEST_LINE:
-                raise UserError(f"{path}, line {number} is too long. Save one sample a line.")
+                raise UserError(f"{path}, line {index} is too long. Save one sample a line.")
             if not line.startswith(("# ", "#\n")):
-                yield number, line.rstrip("\n\x1a")
+                yield index, line.rstrip("\n\x1a")
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Dialect:
     @classmethod
     def of(cls, lines: Iterable[str]) -> "Dialect":
         """Tell the separator from lines of a table, going by those that hold no title."""
-        lines = [line.strip() for line in lines if re.search(r"\d", line)]
+        lines = [line.strip(" ") for line in lines if re.search(r"\d", line)]
         lines = lines[len(lines) // 4 :]
         for separator in (";", "\t", "|"):
             if lines and all(separator in line for line in lines):
@@ -71,9 +71,26 @@ class Dialect:
 
     def cells(self, line: str) -> list[str]:
         if '"' in line:
-            reader = csv.reader([line.strip()], delimiter=self.separator or " ", skipinitialspace=True)
+            reader = csv.reader(
+                [line.strip()], delimiter=self.separator or " ", skipinitialspace=True
+            )
             return [cell.strip() for cell in next(reader)]
         return line.split(self.separator)
+
+    def filled(self, line: str) -> list[str]:
+        """The cells up to the last that holds anything."""
+        cells = self.cells(line)
+        while cells and not cells[-1].strip():
+            cells.pop()
+        return cells
+
+
+def read_rows(path: Path) -> list[tuple[int, list[str]]]:
+    """A small table's rows with their line numbers, less blank rows and empty last cells."""
+    lines = [(index, line) for index, line in numbered_lines(path) if line.strip()]
+    dialect = Dialect.of(line for _, line in lines)
+    rows = ((index, [cell.strip() for cell in dialect.filled(line)]) for index, line in lines)
+    return [(index, cells) for index, cells in rows if cells]
 
 
 def number(cell: str) -> float | None:

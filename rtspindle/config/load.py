@@ -41,13 +41,18 @@ def load_config(
     return validate(merge(read_named("preset", preset), hardware, own, names))
 
 
+def amend(config: Config, settings: Mapping[str, Any]) -> Config:
+    """A configuration with some settings changed, by dotted key."""
+    return validate(merge(config.model_dump(), overrides((), settings)))
+
+
 def overrides(
     files: PathArgument | Sequence[PathArgument], settings: Mapping[str, Any] | None
 ) -> Table:
     """The user's files and dotted settings, as one table."""
     paths = [files] if isinstance(files, str | PathLike) else files
     dotted = (_nested(key, value) for key, value in (settings or {}).items())
-    return merge(*(_read_toml(Path(path)) for path in paths), *dotted)
+    return merge(*(read_toml(Path(path)) for path in paths), *dotted)
 
 
 def built_in(kind: Kind) -> dict[str, Path]:
@@ -60,8 +65,8 @@ def built_in(kind: Kind) -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob("*.toml"), key=lambda path: path.stem)}
 
 
-def read_named(kind: Kind, name: PathArgument, seen: tuple[Path, ...] = ()) -> Table:
-    """A profile or preset, with whatever it `extends` merged in, and without its description."""
+def locate(kind: Kind, name: PathArgument) -> Path:
+    """The file of a built-in name, or else the path itself."""
     known = built_in(kind)
     path = known.get(str(name), Path(name))
     if not path.is_file():
@@ -69,12 +74,22 @@ def read_named(kind: Kind, name: PathArgument, seen: tuple[Path, ...] = ()) -> T
             f'There is no {kind} "{name}".{suggestion(str(name), known)} '
             f"Give the path of a TOML file, or one of: {listing(known)}."
         )
+    return path
+
+
+def read_named(kind: Kind, name: PathArgument, seen: tuple[Path, ...] = ()) -> Table:
+    """A profile or preset. It lies over the one that it `extends`, and the groups it `borrows`."""
+    path = locate(kind, name)
     if path in seen:
-        raise UserError(f"{path} extends itself.")
-    table = _read_toml(path)
+        raise UserError(f"{path} extends itself, or borrows from itself.")
+    table, seen = read_toml(path), (*seen, path)
     table.pop("description", None)
-    parent = table.pop("extends", None)
-    return merge(read_named(kind, str(parent), (*seen, path)), table) if parent else table
+    parent, borrowed = table.pop("extends", None), table.pop("borrows", {})
+    if not isinstance(borrowed, dict):
+        raise UserError(f'In {path}, borrows must be like {{ gate = "gonzalez2018" }}.')
+    base = read_named(kind, str(parent), seen) if parent else {}
+    base |= {key: read_named(kind, str(lender), seen).get(key) for key, lender in borrowed.items()}
+    return merge(base, table)
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
@@ -111,7 +126,7 @@ def validate(table: Table) -> Config:
         raise UserError(_explain((unknown or problems)[0])) from None
 
 
-def _read_toml(path: Path) -> Table:
+def read_toml(path: Path) -> Table:
     try:
         return tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:

@@ -47,5 +47,9 @@ class Config(Settings):
     @property
     def detectors(self) -> dict[str, Detector]:
         """The detectors that are enabled, by the kind of event that they find."""
-        every = {"spindle": self.spindle, "theta_burst": self.theta_burst, "downstate": self.downstate}
+        every = {
+            "spindle": self.spindle,
+            "theta_burst": self.theta_burst,
+            "downstate": self.downstate,
+        }
         return {name: detector for name, detector in every.items() if detector.enabled}

@@ -44,6 +44,8 @@ class Stream(Settings):
 
     name: str | None = Field(None, description="The stream's name.")
     type: str = Field("EEG", description="The stream's type, in any case.")
+    host: str | None = Field(None, description="The computer that it must come from.")
+    source_id: str | None = Field(None, description="The source id that it must have.")
     gap_s: PositiveFloat = Field(
         0.05, description="The shortest lasting shift between stamps and samples that is a gap."
     )

@@ -100,7 +100,9 @@ def follow_sleep(gate: Gate, state: GateState, channels: Channels, clock: Clock)
 
 
 @kernel
-def poll(gate: Gate, state: GateState, channels: Channels, health: HealthState, clock: Clock) -> None:
+def poll(
+    gate: Gate, state: GateState, channels: Channels, health: HealthState, clock: Clock
+) -> None:
     """Add a tile's channels to this hop's tallies."""
     levels = 0.5 * log(state.arousal_power)
     for lane in range(channels.count):

@@ -12,7 +12,8 @@ from numba.extending import register_jitable
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-_KERNEL_FOLDERS = ("dsp", "detectors", "engine")
+_KERNEL_FILES = ("dsp/*.py", "detectors/*.py", "engine/front.py", "config/detectors.py")
+_LOADED: list[Any] = []
 
 
 def kernel(function: Function) -> Function:
@@ -27,13 +28,15 @@ def inline(function: Function) -> Function:
     return function
 
 
-def entry_point(function: Function, *argument_types: Any) -> Function:
+def entry_point(
+    function: Function, *argument_types: Any, before_compiling: Callable[[], None] = lambda: None
+) -> Function:
     """Compile a function, or load it from the cache, so that Python can call it.
 
     The result does not check its arguments: the caller must pass exactly these types.
     """
     dispatcher = numba.njit(**_OPTIONS)(function)
-    dispatcher._cache = _PackageCache(function)
+    dispatcher._cache = _PackageCache(function, before_compiling)
     # Numba optimises a function again inside each of its callers. The kernels are vectorised by
     # hand, so the higher levels would only unroll them over and over, for twice the wait.
     usual = numba.config.OPT, numba.config.LOOP_VECTORIZE
@@ -46,15 +49,22 @@ def entry_point(function: Function, *argument_types: Any) -> Function:
     return compiled
 
 
-_LOADED: list[Any] = []
-
-
 class _PackageCache(FunctionCache):  # type: ignore[misc]
     """Numba watches only the entry point's own file. This watches every file with a kernel."""
 
+    def __init__(self, function: Callable[..., Any], on_miss: Callable[[], None]) -> None:
+        super().__init__(function)
+        self._on_miss = on_miss
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        cached = super().load_overload(signature, context)
+        if cached is None:
+            self._on_miss()
+        return cached
+
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         package, digest = Path(__file__).parents[1], hashlib.sha256()
-        for folder in _KERNEL_FOLDERS:
-            for path in sorted((package / folder).glob("*.py")):
+        for pattern in _KERNEL_FILES:
+            for path in sorted(package.glob(pattern)):
                 digest.update(path.read_bytes())
         return codegen.magic_tuple(), digest.hexdigest()

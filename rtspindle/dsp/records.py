@@ -103,6 +103,8 @@ def _record_layout(kind: type[Record]) -> _Layout:
             "itemsize": size,
         }
     )
-    members = [(name, {"type": f.numba_type, "offset": offsets[name]}) for name, f in fields.items()]
+    members = [
+        (name, {"type": f.numba_type, "offset": offsets[name]}) for name, f in fields.items()
+    ]
     numba_type = _RecordType(f"{kind.__module__}.{kind.__name__}", members, size)
     return _Layout(np.dtype((np.record, plain)), numba_type, alignment)

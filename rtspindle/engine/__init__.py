@@ -1,5 +1,6 @@
 """Blocks in, messages out."""
 
-from rtspindle.engine.engine import Engine, compile_engine
+from rtspindle.engine.engine import Engine
+from rtspindle.engine.kernel import compile_engine
 
 __all__ = ["Engine", "compile_engine"]

@@ -12,11 +12,12 @@ from rtspindle.detectors.clock import State
 from rtspindle.detectors.health import Flag
 from rtspindle.detectors.outbox import MAX_CHANNELS, Outcome, Topic
 from rtspindle.engine.machine import Machine
-from rtspindle.engine.kernel import compiled
+from rtspindle.engine.kernel import compile_engine
 from rtspindle.engine.montage import resolve_montage
-from rtspindle.engine.summary import ChannelSummary, summarise_channel
-from rtspindle.errors import UserError
+from rtspindle.engine.summary import summarise_channel
+from rtspindle.errors import UserError, listing
 from rtspindle.messages import (
+    ChannelSummary,
     Command,
     Event,
     FlagChange,
@@ -31,11 +32,6 @@ _STATES: list[Any] = [state.name.lower() for state in State]
 _FLAGS: list[Any] = [flag.name.lower() for flag in Flag]
 _OUTCOMES: list[Any] = [outcome.name.lower() for outcome in Outcome]
 _TRIAL_TYPES: tuple[TrialType, ...] = get_args(TrialType)
-
-
-def compile_engine() -> None:
-    """Compile the kernels, or load them from the cache. Any `Engine` does so if need be."""
-    compiled()
 
 
 class Engine:
@@ -54,7 +50,6 @@ class Engine:
         if max(len(montage.labels), len(montage.brain) + len(montage.emg)) > MAX_CHANNELS:
             raise UserError(f"At most {MAX_CHANNELS} channels can be used. Pick with --channels.")
         self._machine = Machine(config, self.rate_hz, self.labels, montage)
-        self._advance = compiled()
         self._clock, self._outbox = self._machine.core.clock, self._machine.core.outbox
         # A plain view of the count, which is read after every block: a record's field is slow.
         self._posted = self._machine.cores["outbox"]["count"]  # type: ignore[call-overload]
@@ -83,8 +78,9 @@ class Engine:
         if self._finished:
             raise UserError("This engine has finished. Make a new one for more samples.")
         messages = self._pass_gap() if self._missing and len(samples) else []
+        advance = compile_engine()
         while len(samples):
-            taken = self._advance(self._machine.cores, self._machine.tiles, samples)
+            taken = advance(self._machine.cores, self._machine.tiles, samples)
             self.samples += taken
             if self._posted[0]:
                 messages += self._collect()
@@ -106,6 +102,17 @@ class Engine:
         """End the recording: open triggers are rejected as truncated."""
         self._finished = True
         return self._reject_open(Outcome.TRUNCATED)
+
+    def describe(self) -> str:
+        """What runs on what, in a sentence or two."""
+        config, emg = (
+            self.config,
+            f" EMG: {listing(self.emg_channels)}." if self.emg_channels else "",
+        )
+        return (
+            f"Preset {config.preset} ({config.species}), profile {config.profile}, "
+            f"at {self.rate_hz:g} Hz on: {listing(self.channels)}.{emg}"
+        )
 
     def trigger_delay_s(self, trial_type: str) -> float:
         """The delay of the filters behind a trigger, which no budget can be less than."""

@@ -1,7 +1,6 @@
 """The compiled program: one call takes a block through every stage, sample by sample."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import Annotated, TypeAlias
 
 import numpy as np
@@ -55,11 +54,20 @@ class Tile(Record):
 Advance: TypeAlias = Callable[[Many[Core], Many[Tile], Block], int]
 
 
-@cache
-def compiled() -> Advance:
-    """The program, from the cache if it is there. Its block must be C-contiguous float32."""
-    block = types.Array(types.float32, 2, "C", readonly=True)
-    return entry_point(_advance, array_type(Core), array_type(Tile), block)
+_program: Advance | None = None
+
+
+def compile_engine(before_compiling: Callable[[], None] = lambda: None) -> Advance:
+    """The program, from numba's cache if it is there. Its block must be C-contiguous float32."""
+    global _program
+    if _program is None:
+        arguments = (
+            array_type(Core),
+            array_type(Tile),
+            types.Array(types.float32, 2, "C", readonly=True),
+        )
+        _program = entry_point(_advance, *arguments, before_compiling=before_compiling)
+    return _program
 
 
 def _advance(cores: Many[Core], tiles: Many[Tile], block: Block) -> int:

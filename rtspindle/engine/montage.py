@@ -86,7 +86,9 @@ def _candidates(name: str, labels: Sequence[str]) -> list[str]:
 def _derivation(name: str, labels: Sequence[str], source: str) -> Derivation:
     if not _candidates(name, labels):
         for dash in re.finditer("-", name):
-            plus, minus = (_candidates(end, labels) for end in (name[: dash.start()], name[dash.end() :]))
+            plus, minus = (
+                _candidates(end, labels) for end in (name[: dash.start()], name[dash.end() :])
+            )
             if len(plus) == len(minus) == 1:
                 return _pair(plus[0], minus[0])
     label = find_label(name, labels, source)

@@ -1,21 +1,10 @@
 """What the engine has learned of a channel, read out of the kernel's memory."""
 
 import math
-from dataclasses import dataclass
 
-from rtspindle.config.sleep import ChannelCalibration
 from rtspindle.detectors.outbox import Topic
 from rtspindle.engine.machine import Machine
-
-
-@dataclass(frozen=True)
-class ChannelSummary:
-    name: str
-    nrem_s: float
-    """How much clean NREM its baselines have learned from."""
-    thresholds_uv: dict[str, float | None]
-    """By kind of event. None until there is one."""
-    calibration: ChannelCalibration
+from rtspindle.messages import ChannelSummary
 
 
 def summarise_channel(machine: Machine, index: int) -> ChannelSummary:
@@ -27,15 +16,20 @@ def summarise_channel(machine: Machine, index: int) -> ChannelSummary:
         "downstate": waves.threshold_uv,
     }
     estimates = {name: state.each[lane] for name, _, state in machine.baselines(tile)}
-    calibration = ChannelCalibration(
-        baselines={name: (e.centre, e.spread) for name, e in estimates.items() if e.spread},
-        spindle_hz=spindles.mean_hz or None,
-        trough_to_peak_s=waves.mean_trough_to_peak_s or None,
+    return ChannelSummary(
+        name=machine.names[index],
+        nrem_s=float(tile.channels.each[lane].nrem_s),
+        thresholds_uv={name: _learned(thresholds[name]) for name in machine.config.detectors},
+        baselines={
+            name: (float(estimate.centre), float(estimate.spread))
+            for name, estimate in estimates.items()
+            if estimate.spread
+        },
+        spindle_hz=_learned(spindles.mean_hz),
+        trough_to_peak_s=_learned(waves.mean_trough_to_peak_s),
         polarity="negative" if tile.downstate.sign[lane] < 0 else "positive",
     )
-    return ChannelSummary(
-        machine.names[index],
-        float(tile.channels.each[lane].nrem_s),
-        {name: float(uv) if 0 < uv < math.inf else None for name, uv in thresholds.items()},
-        calibration,
-    )
+
+
+def _learned(value: float) -> float | None:
+    return float(value) if 0 < value < math.inf else None

@@ -1,0 +1,5 @@
+"""`python -m rtspindle`."""
+
+from rtspindle.cli import main
+
+main()

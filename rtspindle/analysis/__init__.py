@@ -1,0 +1,1 @@
+"""After the night: scores against marks, and calibration."""

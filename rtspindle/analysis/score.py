@@ -1,0 +1,163 @@
+"""How well a run agrees with a scorer's marks."""
+
+import math
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeAlias, get_args
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtspindle.analysis.marks import Mark, read_marks, union
+from rtspindle.config.load import PathArgument
+from rtspindle.engine.montage import find_label
+from rtspindle.errors import UserError, listing
+from rtspindle.messages import TrialType
+from rtspindle.runs.run import Run, read_run
+
+Spans: TypeAlias = NDArray[np.float64]
+"""Shaped (n, 2): onset and end."""
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """Agreements add up, to pool channels or recordings. A ratio with nothing to count is None."""
+
+    marked: int = 0
+    found: int = 0
+    delays_s: tuple[float, ...] = ()
+    """For each hit, from the start of its mark to the trigger, or to the onset found."""
+
+    @property
+    def hits(self) -> int:
+        return len(self.delays_s)
+
+    @property
+    def precision(self) -> float | None:
+        return self.hits / self.found if self.found else None
+
+    @property
+    def recall(self) -> float | None:
+        return self.hits / self.marked if self.marked else None
+
+    @property
+    def f1(self) -> float | None:
+        return 2 * self.hits / (self.marked + self.found) if self.marked + self.found else None
+
+    @property
+    def median_delay_s(self) -> float | None:
+        return float(np.median(self.delays_s)) if self.delays_s else None
+
+    def __add__(self, other: "Agreement") -> "Agreement":
+        return Agreement(
+            self.marked + other.marked, self.found + other.found, self.delays_s + other.delays_s
+        )
+
+
+@dataclass(frozen=True)
+class Score:
+    by_trigger: Agreement
+    """Every trigger counts, retracted or not. The first inside a mark is that mark's hit."""
+    by_overlap: Agreement
+    """Confirmed events, matched one to one with marks by intersection over union."""
+
+
+def score(
+    run: Run | PathArgument,
+    marks: PathArgument | Sequence[PathArgument] | Iterable[tuple[float, float]],
+    *,
+    trial_type: str = "spindle",
+    channel: str | None = None,
+    start_s: float = 0,
+    end_s: float = math.inf,
+    min_overlap: float = 0.2,
+) -> Score:
+    """Compare a run with marks: files, or (onset, duration) pairs in seconds.
+
+    Overlapping marks, as from several scorers, become one. Only what starts between `start_s` and
+    `end_s` counts, so set these to the stretch that was scored.
+    """
+    if trial_type not in get_args(TrialType):
+        raise UserError(
+            f'There is no event "{trial_type}". There are: {listing(get_args(TrialType))}.'
+        )
+    if not 0 < min_overlap <= 1 or not start_s < end_s:
+        raise UserError("The overlap must be above 0 and at most 1, and the start before the end.")
+    run = run if isinstance(run, Run) else read_run(run)
+    events = run.events[run.events["trial_type"] == trial_type]
+
+    def scored(times_s: NDArray[np.float64]) -> NDArray[np.bool_]:
+        return (times_s >= start_s) & (times_s < end_s)
+
+    by_trigger = by_overlap = Agreement()
+    for name, own in _by_channel(_of_kind(_gather(marks), trial_type), run, channel).items():
+        rows, marked = events[events["channel"] == name], np.array(union(own)).reshape(-1, 2)
+        marked = marked[scored(marked[:, 0])]
+        triggers_s = np.sort(rows["trigger"].to_numpy(float))
+        confirmed = rows.loc[rows["status"] == "confirmed", ["onset", "duration"]].to_numpy(float)
+        confirmed = confirmed.cumsum(axis=1)[scored(confirmed[:, 0])]
+        by_trigger += match_triggers(triggers_s[scored(triggers_s)], marked)
+        by_overlap += match_spans(confirmed, marked, min_overlap)
+    return Score(by_trigger, by_overlap)
+
+
+def match_triggers(triggers_s: NDArray[np.float64], marked: Spans) -> Agreement:
+    """The triggers must be in order."""
+    firsts_s = np.append(triggers_s, np.inf)[np.searchsorted(triggers_s, marked[:, 0])]
+    delays_s = (firsts_s - marked[:, 0])[firsts_s <= marked[:, 1]]
+    return Agreement(len(marked), len(triggers_s), tuple(delays_s.tolist()))
+
+
+def match_spans(found: Spans, marked: Spans, min_overlap: float = 0.2) -> Agreement:
+    """The best overlaps are paired first."""
+    pairs = []
+    for index, (onset_s, end_s) in enumerate(marked):
+        shared = np.minimum(found[:, 1], end_s) - np.maximum(found[:, 0], onset_s)
+        overlaps = shared / (np.maximum(found[:, 1], end_s) - np.minimum(found[:, 0], onset_s))
+        pairs += [(-overlaps[row], row, index) for row in np.flatnonzero(overlaps >= min_overlap)]
+    delays_s, taken = {}, set()
+    for _, row, index in sorted(pairs):
+        if row not in taken and index not in delays_s:
+            taken.add(row)
+            delays_s[index] = float(found[row, 0] - marked[index, 0])
+    return Agreement(len(marked), len(found), tuple(delays_s.values()))
+
+
+def _gather(
+    marks: PathArgument | Sequence[PathArgument] | Iterable[tuple[float, float]],
+) -> list[Mark]:
+    gathered = []
+    for item in [marks] if isinstance(marks, str | os.PathLike) else marks:
+        if isinstance(item, str | os.PathLike):
+            gathered += read_marks(Path(item))
+        else:
+            gathered.append(Mark(item[0], item[0] + item[1], None, None))
+    return gathered
+
+
+def _of_kind(marks: list[Mark], trial_type: str) -> list[Mark]:
+    word = trial_type.partition("_")[0]
+    own = [mark for mark in marks if not mark.kind or word in mark.kind.lower()]
+    if marks and not own:
+        kinds = listing(sorted({mark.kind or "" for mark in marks}))
+        raise UserError(f"None of the marks is a {trial_type}. They are: {kinds}.")
+    return own
+
+
+def _by_channel(marks: list[Mark], run: Run, wanted: str | None) -> dict[str, list[Mark]]:
+    summary = run.info["summary"]
+    names = list(summary["channels"] if summary else run.events["channel"].unique())
+    default = (
+        find_label(wanted, names, "The run") if wanted else names[0] if len(names) == 1 else None
+    )
+    grouped: dict[str, list[Mark]] = defaultdict(list, {default: []} if default else {})
+    for mark in marks:
+        name = find_label(mark.channel, names, "The run") if mark.channel else default
+        if name is None:
+            raise UserError(f"Say with --channel which was marked. The run has: {listing(names)}.")
+        if not wanted or name == default:
+            grouped[name].append(mark)
+    return grouped

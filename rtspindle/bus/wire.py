@@ -1,0 +1,95 @@
+"""The wire format: an ASCII topic, then one JSON object. Clients must ignore fields they do not know.
+
+Times whose names begin with `lsl_` are on the service's LSL clock. Others are seconds from the first
+sample, as in the tables.
+"""
+
+from typing import Any, Literal
+
+from pydantic import TypeAdapter
+from typing_extensions import TypedDict
+
+from rtspindle.messages import EventStatus, FlagName, StateName, TrialType
+
+VERSION = 1
+
+StreamStatus = Literal["waiting", "running", "stalled", "lost", "ended"]
+
+
+class Envelope(TypedDict):
+    """What every message has. `seq` counts from 1 within its run and topic."""
+
+    v: int
+    run: str
+    topic: str
+    seq: int
+    sample: int
+    lsl_published: float
+
+
+class Latency(TypedDict):
+    """Seconds by stage. `detection` is from the estimated onset to the deciding sample."""
+
+    amplifier: float
+    detection: float
+    block: float
+    transport: float
+    processing: float
+
+
+class Decision(Envelope):
+    """`lsl_time` is when the brain produced `sample`. `late` means over a budget."""
+
+    lsl_time: float
+    latency_s: Latency
+    late: bool
+
+
+class EventMessage(Decision):
+    """On event.spindle, event.downstate and event.theta_burst. The fields are events.tsv's."""
+
+    id: str
+    trial_type: TrialType
+    channel: str
+    status: EventStatus
+    reason: str | None
+    state: StateName
+    onset: float
+    lsl_onset: float
+    duration: float
+    trigger: float | None
+    decided: float
+    peak: float | None
+    frequency_hz: float | None
+    amplitude_uv: float | None
+    chirp_hz_per_s: float | None
+    subtype: str | None
+
+
+class StateMessage(Decision):
+    """On state: the gate has changed."""
+
+    state: StateName
+    onset: float
+
+
+class HealthMessage(Envelope):
+    """On health: twice a second, and whenever a flag or the stream's status changes.
+
+    `last_seq` has the latest `seq` of every other topic, so that a client can tell that it has
+    missed the last message too.
+    """
+
+    status: StreamStatus
+    stream: str | None
+    signal_s: float
+    state: StateName
+    flags: dict[str, FlagName]
+    alarms: list[str]
+    last_seq: dict[str, int]
+
+
+def json_schema() -> dict[str, Any]:
+    """The JSON Schema of a message's second frame."""
+    schema = TypeAdapter(EventMessage | StateMessage | HealthMessage).json_schema()
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}

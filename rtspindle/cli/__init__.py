@@ -1,0 +1,67 @@
+"""The command line. Each command imports what it needs as it runs, so that --help is instant."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from rtspindle import __version__
+from rtspindle.cli import (
+    calibrate,
+    demo,
+    detect,
+    listen,
+    profiles,
+    replay,
+    run,
+    score,
+    streams,
+    verify,
+)
+from rtspindle.errors import UserError
+
+app = typer.Typer(
+    help="Real-time sleep spindles, downstates and theta bursts. Start with: rtspindle demo",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for _command in (
+    demo.demo,
+    run.run,
+    listen.listen,
+    streams.streams,
+    replay.replay,
+    detect.detect,
+    verify.verify,
+    calibrate.calibrate,
+    score.score,
+    profiles.profiles,
+):
+    app.command()(_command)
+
+
+@app.callback(invoke_without_command=True)
+def _options(
+    version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
+) -> None:
+    if version:
+        print(f"rtspindle {__version__}")
+        raise typer.Exit
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):  # a legacy code page has no µ, but must not crash
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    try:
+        app(prog_name="rtspindle")
+    except UserError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except OSError as error:
+        where = f"{os.fsdecode(error.filename)}: " if error.filename else ""
+        print(f"error: {where}{error.strerror or error}.", file=sys.stderr)
+        sys.exit(1)

@@ -1,0 +1,47 @@
+"""rtspindle detect"""
+
+from rtspindle.cli import options as opt
+from rtspindle.cli import output
+
+
+def detect(
+    source: opt.Source,
+    out: opt.Out,
+    profile: opt.Profile = None,
+    preset: opt.Preset = None,
+    files: opt.Files = None,
+    assignments: opt.Assignments = None,
+    channels: opt.Channels = None,
+    unit: opt.Unit = None,
+    rate: opt.Rate = None,
+    stream: opt.FileStream = None,
+    hypnogram: opt.HypnogramFile = None,
+    epoch: opt.Epoch = None,
+    offset: opt.Offset = None,
+    nrem: opt.Nrem = None,
+    block: opt.Block = None,
+    seed: opt.Seed = None,
+    subject: opt.Subject = None,
+) -> None:
+    """Find the events in a recording, exactly as a live run would have.
+
+    A run folder is processed with its own settings, unless --profile is given.
+    """
+    from rtspindle.offline.detect import Job, config_for
+    from rtspindle.offline.signal import Signal, open_recording
+    from rtspindle.runs.folder import check_vacant
+
+    opt.require_profile(profile, source)
+    settings = opt.gather_settings(assignments, channels, unit, stream, seed, subject)
+    config = config_for(source, profile, preset, files or (), settings)
+    signal = Signal(open_recording(source, config.stream.name), config, rate)
+    job = Job(signal, config, opt.gather_hypnogram(hypnogram, epoch, offset, nrem))
+    check_vacant(out)
+    output.say(job.engine.describe())
+    output.say_notes(notes := job.notes)
+    output.announce_compilation()
+    with output.progress_bar("Detecting") as on_progress:
+        info = job.run(out, block, on_progress)
+    output.say_notes(note for note in job.notes if note not in notes)
+    output.print_summary(info)
+    output.say(f"The events are in {out / 'events.tsv'}.")

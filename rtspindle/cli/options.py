@@ -1,0 +1,114 @@
+"""The options that several commands share."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from rtspindle.errors import UserError
+
+if TYPE_CHECKING:
+    from rtspindle.sources.hypnogram import Hypnogram
+
+
+class Scope(StrEnum):
+    machine = "machine"
+    link = "link"
+    site = "site"
+
+
+def _text(flag: str, metavar: str, help: str) -> Any:
+    return Option(flag, metavar=metavar, help=help, show_default=False)
+
+
+Source = Annotated[
+    Path, Argument(metavar="FILE", help="EDF, BDF, XDF, columns of text, or a live run's folder.")
+]
+Out = Annotated[Path, _text("--out", "DIR", "The run folder to write. It must be new or empty.")]
+Profile = Annotated[
+    str | None,
+    _text("--profile", "P", "A hardware profile's name or path. See: rtspindle profiles"),
+]
+Preset = Annotated[str | None, _text("--preset", "P", "How to detect. The profile has a default.")]
+Files = Annotated[
+    list[Path] | None, _text("--config", "FILE", "Settings in TOML. May be repeated.")
+]
+Assignments = Annotated[
+    list[str] | None, _text("--set", "KEY=VALUE", "One setting, by dotted key. May be repeated.")
+]
+Channels = Annotated[str | None, _text("--channels", "A,B", "Labels, or pairs such as A1-A2.")]
+Unit = Annotated[
+    str | None, _text("--unit", "UNIT", "uV, mV, V, nV or counts, whatever the source declares.")
+]
+Seed = Annotated[int | None, _text("--seed", "N", "The seed of everything random. Default: 0.")]
+Subject = Annotated[str | None, _text("--subject", "ID", "Who is recorded, for run.json.")]
+Rate = Annotated[float | None, _text("--rate", "HZ", "For a file that does not state its rate.")]
+Block = Annotated[int | None, _text("--block", "SAMPLES", "How many samples go at a time.")]
+FileStream = Annotated[str | None, _text("--stream", "NAME", "Which of an XDF file's streams.")]
+HypnogramFile = Annotated[
+    Path | None, _text("--hypnogram", "FILE", "Scored stages, to stand in for the gate.")
+]
+Epoch = Annotated[float | None, _text("--epoch", "SECONDS", "The hypnogram's epoch. Default: 30.")]
+Offset = Annotated[
+    float | None, _text("--offset", "SECONDS", "Where in the recording the hypnogram starts.")
+]
+Nrem = Annotated[str | None, _text("--nrem", "A,B", "Its stages that are NREM. Default: N2,N3.")]
+LslScope = Annotated[
+    Scope | None, Option("--lsl-scope", help="Search for streams beyond this machine.")
+]
+LslHosts = Annotated[
+    list[str] | None, _text("--lsl-host", "HOST", "Also search this computer. May be repeated.")
+]
+
+
+def split(names: str | None) -> list[str]:
+    return [name.strip() for name in (names or "").split(",") if name.strip()]
+
+
+def gather_settings(
+    assignments: list[str] | None,
+    channels: str | None,
+    unit: str | None,
+    stream: str | None,
+    seed: int | None = None,
+    subject: str | None = None,
+) -> dict[str, Any]:
+    """--set, and the flags that are short for a setting, by dotted key."""
+    from rtspindle.config.load import parse_assignments
+
+    flags = {
+        "montage.channels": split(channels) or None,
+        "hardware.unit": unit,
+        "stream.name": stream,
+        "seed": seed,
+        "subject": subject,
+    }
+    given = {key: value for key, value in flags.items() if value is not None}
+    return parse_assignments(assignments or ()) | given
+
+
+def gather_hypnogram(
+    path: Path | None, epoch_s: float | None, offset_s: float | None, nrem: str | None
+) -> "Hypnogram | None":
+    from rtspindle.sources.hypnogram import Hypnogram
+
+    if path:
+        return Hypnogram(path, epoch_s, offset_s or 0, tuple(split(nrem)))
+    if (epoch_s, offset_s, nrem) != (None, None, None):
+        raise UserError("--epoch, --offset and --nrem describe a hypnogram. Add --hypnogram FILE.")
+    return None
+
+
+def require_profile(profile: str | None, source: Path | None = None) -> None:
+    """Only a run folder brings its own."""
+    from rtspindle.config.load import built_in
+
+    if not profile and not (source and source.is_dir()):
+        raise UserError(f"Choose a --profile: {', '.join(built_in('profile'))}.")
+
+
+def reach_lsl(scope: Scope | None, hosts: list[str] | None) -> None:
+    from rtspindle.sources import lsl
+
+    lsl.library(scope.value if scope else None, hosts or ())

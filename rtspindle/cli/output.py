@@ -1,0 +1,136 @@
+"""Print for people. Results go to stdout and the rest to stderr; a user's text is never markup."""
+
+import signal
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rtspindle.errors import listing
+
+_SUMMARISED_CHANNELS = 64
+
+
+def say(text: str) -> None:
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+def printable(text: str) -> str:
+    """Without the characters that would command a terminal."""
+    return "".join(c if c.isprintable() or c in "\n\t" else "?" for c in text)
+
+
+def say_notes(notes: Iterable[str]) -> None:
+    for note in notes:
+        say(f"note: {note}")
+
+
+def print_table(
+    heads: Sequence[str], rows: Iterable[Sequence[object]], numbers_from: int = 99
+) -> None:
+    """Never wrapped or cut. Columns from `numbers_from` on are set to the right."""
+    from rich.console import Console
+    from rich.table import Column, Table
+
+    columns = (
+        Column(head, justify="right" if index >= numbers_from else "left")
+        for index, head in enumerate(heads)
+    )
+    table = Table(*columns, box=None, pad_edge=False)
+    for row in rows:
+        table.add_row(*(printable(str(cell)) for cell in row))
+    Console(markup=False, emoji=False, highlight=False, width=1000).print(table)
+
+
+@contextmanager
+def progress_bar(description: str) -> Iterator[Callable[[float], None]]:
+    """Yields a function to call with the share that is done. Only a terminal shows the bar."""
+    if not sys.stderr.isatty():
+        yield lambda share: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True) as progress:
+        task = progress.add_task(description, total=1)
+        yield lambda share: progress.update(task, completed=share)
+
+
+def on_interrupt(stop: Callable[[], None]) -> None:
+    """Call `stop` on Ctrl-C, on SIGTERM, and when the terminal closes (unless under nohup)."""
+    for name in ("SIGINT", "SIGTERM", "SIGBREAK", "SIGHUP"):
+        number = getattr(signal, name, None)
+        if number and not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):
+            signal.signal(number, lambda *_: stop())
+
+
+def exit_on_interrupt() -> None:
+    on_interrupt(sys.exit)
+
+
+def announce_compilation() -> None:
+    from rtspindle.engine import compile_engine
+
+    compile_engine(lambda: say("Compiling the engine for this computer. This happens only once."))
+
+
+def shown(value: float | None, number_format: str) -> str:
+    return "-" if value is None else format(value, number_format)
+
+
+def clock_text(seconds: float) -> str:
+    minutes, seconds = divmod(int(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02d}:{seconds:02d}"
+
+
+def print_summary(info: Mapping[str, Any]) -> None:
+    """What a finished run found on each channel."""
+    summary = info["summary"]
+    duration_s, nrem_s = summary["duration_s"], summary["state_s"].get("nrem", 0)
+    gaps = f", and {gap_s:.1f} s missing" if (gap_s := summary["state_s"].get("gap")) else ""
+    print(f"{clock_text(duration_s)} of signal, with {clock_text(nrem_s)} of NREM{gaps}.")
+
+    def count(channel: Mapping[str, Any], kind: str) -> str:
+        per_minute = (
+            f" ({60 * channel['confirmed_in_nrem'][kind] / nrem_s:.1f}/min)" if nrem_s else ""
+        )
+        return f"{channel['confirmed'][kind]}{per_minute}"
+
+    def flagged(channel: Mapping[str, Any]) -> str:
+        if not (flags := channel["flagged_s"]):
+            return "-"
+        return f"{sum(flags.values()) / duration_s:.1%} {max(flags, key=flags.get)}"
+
+    channels = summary["channels"]
+    kinds = list(next(iter(channels.values()))["confirmed"])
+    rows = [
+        (
+            name,
+            *(count(each, kind) for kind in kinds),
+            shown(each["spindle_hz"], ".1f"),
+            flagged(each),
+        )
+        for name, each in channels.items()
+    ]
+    heads = ("channel", *(kind.replace("_", " ") + "s" for kind in kinds), "spindle Hz", "flagged")
+    print_table(heads, rows[:_SUMMARISED_CHANNELS], numbers_from=1)
+    if len(rows) > _SUMMARISED_CHANNELS:
+        print(f"{len(rows) - _SUMMARISED_CHANNELS} more channels are in run.json.")
+    print("Counts are of confirmed events; rates are for NREM alone.")
+    if off_scale := [
+        n for n, c in channels.items() if c["flagged_s"].get("scale", 0) > duration_s / 2
+    ]:
+        say(f"warning: {listing(off_scale)}: too large or too small to be EEG in µV. Check --unit.")
+
+
+def print_latency(latency: Mapping[str, Any]) -> None:
+    rows = [
+        (stage, *(f"{1000 * figures[key]:.2f}" for key in ("median", "p95", "max")))
+        for stage, figures in sorted(
+            latency["stages_s"].items(), key=lambda item: " " not in item[0]
+        )
+    ]
+    if rows:
+        print()
+        print_table(("latency, ms", "median", "p95", "max"), rows, numbers_from=1)
+        print(f"{latency['late']} of {latency['messages']} messages were over budget.")

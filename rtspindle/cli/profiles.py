@@ -1,0 +1,38 @@
+"""rtspindle profiles"""
+
+from typing import Annotated
+
+from typer import Argument
+
+from rtspindle.cli import output
+from rtspindle.errors import UserError, listing, suggestion
+
+
+def profiles(
+    name: Annotated[str | None, Argument(metavar="[NAME]", help="One to print as TOML.")] = None,
+) -> None:
+    """List the hardware profiles and the presets, or print one to copy and edit."""
+    from rtspindle.config.load import built_in, read_named, read_toml
+
+    hardware, presets = built_in("profile"), built_in("preset")
+    if name:
+        if name not in (known := hardware | presets):
+            raise UserError(
+                f'There is no profile or preset "{name}".{suggestion(name, known)} '
+                f"There are: {listing(known)}."
+            )
+        print(known[name].read_text(encoding="utf-8"), end="")
+        return
+    tables = {key: read_toml(path) for key, path in (hardware | presets).items()}
+    output.print_table(
+        ("profile", "default preset", "for"),
+        [(key, tables[key]["preset"], tables[key]["description"]) for key in hardware],
+    )
+    print()
+    output.print_table(
+        ("preset", "species", "method"),
+        [
+            (key, read_named("preset", key)["species"], tables[key]["description"])
+            for key in presets
+        ],
+    )

@@ -1,0 +1,46 @@
+"""rtspindle replay"""
+
+from typing import Annotated
+
+from typer import Option
+
+from rtspindle.cli import options as opt
+from rtspindle.cli import output
+
+
+def replay(
+    source: opt.Source,
+    name: Annotated[str, Option(metavar="STREAM", help="The stream's name.")] = "rtspindle-replay",
+    speed: Annotated[float, Option(metavar="X", help="Times real time.")] = 1,
+    rate: opt.Rate = None,
+    block: opt.Block = None,
+    channels: opt.Channels = None,
+    unit: opt.Unit = None,
+    stream: opt.FileStream = None,
+    lsl_scope: opt.LslScope = None,
+    lsl_hosts: opt.LslHosts = None,
+) -> None:
+    """Play a recording as an LSL stream. It starts when a consumer connects."""
+    from rtspindle.offline.replay import Replay
+
+    output.exit_on_interrupt()
+    opt.reach_lsl(lsl_scope, lsl_hosts)
+    player = Replay(
+        source,
+        name=name,
+        rate_hz=rate,
+        speed=speed,
+        block=block,
+        channels=opt.split(channels),
+        unit=unit,
+        stream=stream,
+    )
+    signal = player.signal
+    output.say_notes(signal.notes)
+    output.say(
+        f'Offering "{name}": {player.samples / signal.rate_hz:g} s of {len(signal.labels)} '
+        f"channel(s) at {signal.rate_hz:g} Hz. It starts when a consumer connects."
+    )
+    with output.progress_bar("Playing") as on_progress:
+        player.play(on_progress)
+    print(f"Sent {player.samples} samples.")

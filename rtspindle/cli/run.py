@@ -1,0 +1,50 @@
+"""rtspindle run"""
+
+from typing import Annotated
+
+from typer import Option
+
+from rtspindle.bus import DEFAULT_ENDPOINT
+from rtspindle.cli import options as opt
+from rtspindle.cli import output
+
+
+def run(
+    out: opt.Out,
+    profile: opt.Profile = None,
+    stream: Annotated[
+        str | None, Option(metavar="NAME", help="The LSL stream. See: rtspindle streams")
+    ] = None,
+    publish: Annotated[str, Option(metavar="ENDPOINT", help="For ZeroMQ.")] = DEFAULT_ENDPOINT,
+    duration: Annotated[
+        float | None, Option(metavar="SECONDS", help="End after this much signal.")
+    ] = None,
+    wait: Annotated[float, Option(metavar="SECONDS", help="For the stream to appear.")] = 30,
+    preset: opt.Preset = None,
+    files: opt.Files = None,
+    assignments: opt.Assignments = None,
+    channels: opt.Channels = None,
+    unit: opt.Unit = None,
+    seed: opt.Seed = None,
+    subject: opt.Subject = None,
+    lsl_scope: opt.LslScope = None,
+    lsl_hosts: opt.LslHosts = None,
+) -> None:
+    """Detect on a live LSL stream, publish the events, and record. Ctrl-C ends it cleanly."""
+    output.exit_on_interrupt()
+    from rtspindle.cli.status import supervise
+    from rtspindle.config import load_config
+    from rtspindle.live.service import Service
+
+    opt.require_profile(profile)
+    settings = opt.gather_settings(assignments, channels, unit, stream, seed, subject)
+    config = load_config(profile or "", preset=preset, files=files or (), settings=settings)
+    opt.reach_lsl(lsl_scope, lsl_hosts)
+    service = Service(config, out, publish=publish, duration_s=duration, wait_s=wait)
+    output.announce_compilation()
+    if info := supervise(service):
+        output.print_summary(info)
+        output.print_latency(info["latency"])
+        output.say(f"The run is in {out}. To check it: rtspindle verify {out}")
+    else:
+        output.say("Stopped before any stream was found. Nothing was recorded.")

@@ -1,0 +1,1 @@
+"""Drive the engine from an LSL stream: clocks, budgets, publishing and recording."""

@@ -1,0 +1,130 @@
+"""Account for each message's delay by stage, and hold it against the budgets."""
+
+import statistics
+from collections import Counter, defaultdict, deque
+from collections.abc import Iterator
+from dataclasses import fields
+from itertools import accumulate, pairwise
+from typing import Any
+
+from rtspindle.config import Config
+from rtspindle.engine import Engine
+from rtspindle.live.feed import Feed
+from rtspindle.messages import Event, StateChange
+
+PIPELINE_STAGES = ("block", "transport", "processing")
+
+_REMEMBERED = 10_000
+_EVENT_FIELDS = [field.name for field in fields(Event)]
+_WATCHED_S = 3.0
+_SAME_BLOCK_S = 0.001  # pulls closer than this are taken for parts of one block
+
+
+class Accountant:
+    """Turns the engine's messages into the wire's, and keeps their recent latencies."""
+
+    def __init__(self, config: Config, feed: Feed) -> None:
+        self._budget, self._amplifier_s, self._feed = config.budget, config.hardware.delay_s, feed
+        self._recent: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
+        self.counts: Counter[str] = Counter()
+        """Of messages, of those that were late, and of confirmed events by kind."""
+
+    def dress(self, message: Event | StateChange) -> tuple[str, dict[str, Any]]:
+        """A message's topic and fields, as of this moment."""
+        feed, timeline = self._feed, self._feed.timeline
+        stamped_s, block_end_s = (
+            timeline.time_s(message.sample),
+            timeline.time_s(timeline.samples - 1),
+        )
+        time_s, detection_s, late = stamped_s - self._amplifier_s, 0.0, False
+        content: dict[str, Any]
+        if isinstance(message, Event):
+            topic, detection_s = f"event.{message.trial_type}", message.decided - message.onset
+            content = {name: getattr(message, name) for name in _EVENT_FIELDS}
+            content["lsl_onset"] = time_s - detection_s / feed.speed
+            if message.status == "trigger":
+                late = detection_s > self._budget.detection_s(message.trial_type)
+                self._recent[f"{message.trial_type} detection"].append(detection_s)
+            self.counts[message.trial_type] += message.status == "confirmed"
+        else:
+            topic, content = (
+                "state",
+                {"sample": message.sample, "state": message.state, "onset": message.onset},
+            )
+        now_s = feed.clock()
+        latency_s = {
+            "amplifier": self._amplifier_s,
+            "detection": detection_s,
+            "block": block_end_s - stamped_s,
+            "transport": feed.arrival_s - block_end_s,
+            "processing": now_s - feed.arrival_s,
+        }
+        late |= now_s - stamped_s > self._budget.pipeline_s
+        for stage in PIPELINE_STAGES:
+            self._recent[stage].append(latency_s[stage])
+        self._recent["pipeline"].append(now_s - stamped_s)
+        self.counts["messages"] += 1
+        self.counts["late"] += late
+        content.update(lsl_time=time_s, lsl_published=now_s, latency_s=latency_s, late=late)
+        return topic, content
+
+    def latest_s(self) -> float | None:
+        """The last message's time from its sample to publication."""
+        recent = self._recent.get("pipeline")
+        return recent[-1] if recent else None
+
+    def summary(self) -> dict[str, Any]:
+        stages = {stage: sorted(values) for stage, values in self._recent.items()}
+        return {
+            "messages": self.counts["messages"],
+            "late": self.counts["late"],
+            "stages_s": {
+                stage: {
+                    "median": statistics.median(values),
+                    "p95": values[int(0.95 * len(values))],
+                    "max": values[-1],
+                }
+                for stage, values in stages.items()
+            },
+        }
+
+
+def filter_warnings(config: Config, engine: Engine) -> Iterator[str]:
+    """The detection budgets that the filters alone use up."""
+    for name in config.detectors:
+        delay_s, budget_s = engine.trigger_delay_s(name), config.budget.detection_s(name)
+        if delay_s > budget_s:
+            yield (
+                f"budget.{name}_s ({1000 * budget_s:.0f} ms) cannot be met: its filters alone take "
+                f"{1000 * delay_s:.0f} ms. Every such trigger will be marked late."
+            )
+
+
+class BlockWatch:
+    """Measures how long the sender's blocks are, over the first seconds."""
+
+    def __init__(self, budget_s: float) -> None:
+        self._budget_s = budget_s
+        self._arrivals_s: list[float] = []
+        self.block_s: float | None = None
+
+    def observe(self, arrival_s: float) -> str | None:
+        """Return a warning, once, if the blocks alone are longer than the budget."""
+        arrivals = self._arrivals_s
+        if self.block_s or (arrivals and arrival_s - arrivals[-1] < _SAME_BLOCK_S):
+            return None
+        arrivals.append(arrival_s)
+        if arrival_s - arrivals[0] < _WATCHED_S:
+            return None
+        # The block that the median sample waits for; short ones are many, but hold few samples.
+        lengths = sorted(later - earlier for earlier, later in pairwise(arrivals))
+        half = (arrival_s - arrivals[0]) / 2
+        self.block_s = next(
+            s for s, total in zip(lengths, accumulate(lengths), strict=True) if total >= half
+        )
+        if self.block_s <= self._budget_s:
+            return None
+        return (
+            f"budget.pipeline_s ({1000 * self._budget_s:.0f} ms) cannot be met: the stream comes in "
+            f"blocks of {1000 * self.block_s:.0f} ms. Shorten them at the sender, or raise the budget."
+        )

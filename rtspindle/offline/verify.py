@@ -1,0 +1,81 @@
+"""Reprocess a live run's raw samples, and compare the tables byte for byte."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import zip_longest
+from os import PathLike
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from rtspindle.config.load import validate
+from rtspindle.offline.detect import Job
+from rtspindle.offline.signal import Signal, open_recording
+from rtspindle.runs.columns import TABLES
+from rtspindle.runs.folder import read_info, software
+from rtspindle.text import open_binary
+
+
+@dataclass(frozen=True)
+class Difference:
+    """The first line at which a table differs. None stands for the table's end."""
+
+    table: str
+    line: int
+    live: str | None
+    offline: str | None
+
+
+@dataclass(frozen=True)
+class Verification:
+    """It is true if the tables are equal."""
+
+    rows: dict[str, int]
+    """How many rows of each table were found equal."""
+    difference: Difference | None
+    notes: tuple[str, ...]
+
+    def __bool__(self) -> bool:
+        return self.difference is None
+
+
+def verify(
+    folder: str | PathLike[str], on_progress: Callable[[float], None] = lambda share: None
+) -> Verification:
+    """Check that a live run's tables follow from its raw samples and its configuration."""
+    folder = Path(folder)
+    info = read_info(folder)
+    config, finished = validate(info["config"]), bool(info.get("ended_utc"))
+    signal = Signal(open_recording(folder), config, None)
+    notes = [
+        f"The run used {name} {info['software'].get(name)}, and this is {now}. "
+        "Identical results are promised only for the same versions."
+        for name, now in software().items()
+        if info["software"].get(name) != now
+    ]
+    if not finished:
+        notes.append("The run did not end cleanly, so only the rows that it wrote are checked.")
+    if unrecorded := info.get("unrecorded_samples"):
+        notes.append(f"{unrecorded} samples could not be written, so the tables differ from there.")
+    rows, differences = {}, []
+    with TemporaryDirectory() as scratch:
+        Job(signal, config).run(Path(scratch), on_progress=on_progress)
+        for table in (f"{name}.tsv" for name in TABLES):
+            rows[table], difference = _compare(folder / table, Path(scratch, table), finished)
+            differences += [difference] if difference else []
+    return Verification(rows, next(iter(differences), None), (*notes, *signal.recording.notes))
+
+
+def _compare(live_path: Path, offline_path: Path, finished: bool) -> tuple[int, Difference | None]:
+    rows = 0
+    with open_binary(live_path) as live_lines, open_binary(offline_path) as offline_lines:
+        for line, (live, offline) in enumerate(zip_longest(live_lines, offline_lines), 1):
+            if not finished and not (live and live.endswith(b"\n")):
+                break
+            if live != offline:
+                return rows, Difference(live_path.name, line, _shown(live), _shown(offline))
+            rows = line - 1
+    return rows, None
+
+
+def _shown(line: bytes | None) -> str | None:
+    return None if line is None else line.decode(errors="replace").removesuffix("\n")

@@ -1,0 +1,72 @@
+"""The tables' columns. Each table's JSON sidecar is made from these."""
+
+from typing import Any, TypeAlias
+
+Columns: TypeAlias = dict[str, dict[str, Any]]
+
+
+def _column(description: str, units: str | None = None, **levels: str) -> dict[str, Any]:
+    column = {"Description": description, "Units": units, "Levels": levels}
+    return {key: value for key, value in column.items() if value}
+
+
+_SPAN = {
+    "onset": _column("From the first sample, gaps included.", "s"),
+    "duration": _column("How long it lasted.", "s"),
+}
+_STATES = {
+    "warmup": "Baselines are not ready, or filters are settling after a gap.",
+    "nrem": "The gate was open, as decided at the time.",
+    "not_nrem": "The gate was closed: wake, REM, an arousal, or sleep that is not yet stable.",
+    "artifact": "The gate was closed because its channels were flagged.",
+    "gap": "Samples are missing.",
+}
+
+EVENTS: Columns = {
+    **_SPAN,
+    "trial_type": _column(
+        "The kind of event.",
+        spindle="A sleep spindle.",
+        downstate="A downstate, from one zero crossing to the next.",
+        theta_burst="A theta burst.",
+    ),
+    "channel": _column("Where it was found."),
+    "status": _column("The verdict.", confirmed="It met every rule.", rejected="See the reason."),
+    "reason": _column(
+        "Why it was rejected.",
+        too_weak="It did not reach the threshold.",
+        too_short="It was shorter than duration.min_s.",
+        too_long="It was longer than duration.max_s.",
+        merged="A further trigger within an event that has its own row.",
+        bad_channel="Its channel was flagged, or was still settling.",
+        gap="A gap came before the verdict.",
+        truncated="The recording ended before the verdict.",
+    ),
+    "state": _column("The gate's, at the trigger or else at the verdict.", None, **_STATES),
+    "trigger": _column("The last sample seen when the trigger went out, if one did.", "s"),
+    "decided": _column("The last sample seen when the verdict went out.", "s"),
+    "peak": _column("A burst's highest point, or a downstate's trough.", "s"),
+    "frequency_hz": _column("A burst's mean frequency, or 1 / (2 x duration).", "Hz"),
+    "amplitude_uv": _column("In band: a burst's peak envelope, or a trough's depth.", "uV"),
+    "id": _column("Kind, channel and count. The same in every run on the same samples."),
+    "chirp_hz_per_s": _column("How fast a burst's frequency rose, or fell if negative.", "Hz/s"),
+    "subtype": _column("By frequency.", slow="Below fast_from_hz.", fast="From fast_from_hz up."),
+}
+
+STATES: Columns = {**_SPAN, "trial_type": _column("The gate's state.", None, **_STATES)}
+
+FLAGS: Columns = {
+    **_SPAN,
+    "trial_type": _column(
+        "Why the channel was left out of detection and baselines.",
+        nan="Its samples were not numbers.",
+        clipped="It stood at a rail.",
+        flat="It kept the same value.",
+        mains="Mains swamped it.",
+        scale="It was far too large or too small to be EEG in microvolts.",
+        artifact="It had a transient too large to be EEG.",
+    ),
+    "channel": _column("The channel."),
+}
+
+TABLES = {"events": EVENTS, "states": STATES, "flags": FLAGS}

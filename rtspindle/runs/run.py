@@ -1,0 +1,46 @@
+"""A run folder, read back."""
+
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from rtspindle.errors import UserError
+from rtspindle.runs.columns import TABLES
+from rtspindle.runs.folder import Info, read_info
+from rtspindle.runs.tables import NO_VALUE, TEXT_MARK
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A run's tables, with their rows in order of onset, and its run.json as `info`."""
+
+    events: "pd.DataFrame"
+    states: "pd.DataFrame" = field(repr=False)
+    flags: "pd.DataFrame" = field(repr=False)
+    info: Info = field(repr=False)
+
+
+def read_run(folder: str | PathLike[str]) -> Run:
+    """Read a run folder, live or offline, finished or not."""
+    info = read_info(Path(folder))
+    return Run(info=info, **{name: _read_table(Path(folder), name) for name in TABLES})
+
+
+def _read_table(folder: Path, name: str) -> "pd.DataFrame":
+    import pandas as pd
+
+    path = folder / f"{name}.tsv"
+    types = {key: float if "Units" in column else str for key, column in TABLES[name].items()}
+    try:
+        table = pd.read_csv(
+            path, sep="\t", dtype=types, na_values=[NO_VALUE], keep_default_na=False
+        )
+        if "channel" in table:
+            table["channel"] = table["channel"].str.removeprefix(TEXT_MARK)
+        return table.sort_values("onset", kind="stable", ignore_index=True)
+    except (OSError, ValueError, KeyError) as error:
+        raise UserError(f"{path} is missing or damaged: {error}") from None

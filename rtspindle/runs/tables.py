@@ -1,0 +1,97 @@
+"""Write the engine's messages as tables. Live and offline share this, and so their bytes."""
+
+import csv
+import json
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+
+from rtspindle.messages import Event, FlagChange, Message, StateChange
+from rtspindle.runs.append import AppendFile
+from rtspindle.runs.columns import EVENTS, TABLES
+
+NO_VALUE = "n/a"
+TEXT_MARK = "'"
+"""Put before text that a spreadsheet would run as a formula, or a reader would take for no value."""
+
+_TIME_DIGITS = 6
+
+
+class Tables:
+    """A row is written when it is complete: at the verdict, or when a state or flag ends."""
+
+    def __init__(self, folder: Path) -> None:
+        self.files = {name: AppendFile(folder / f"{name}.tsv") for name in TABLES}
+        self._writers = {
+            name: csv.writer(file, delimiter="\t", lineterminator="\n")
+            for name, file in self.files.items()
+        }
+        for name, columns in TABLES.items():
+            self._writers[name].writerow(columns)
+            (folder / f"{name}.json").write_bytes(json.dumps(columns, indent=2).encode() + b"\n")
+        self._formats = [
+            (name, ".6f" if column.get("Units") == "s" else ".3f")
+            for name, column in EVENTS.items()
+        ]
+        self._state = StateChange(0, 0.0, "warmup")
+        self._flags: dict[str, FlagChange] = {}
+        self.confirmed: Counter[tuple[str, str, bool]] = Counter()
+        """By channel, kind, and whether the gate was open."""
+        self.state_s: dict[str, float] = {}
+        self.flagged_s: dict[str, dict[str, float]] = {}
+
+    def add(self, messages: Iterable[Message]) -> None:
+        for message in messages:
+            if isinstance(message, Event):
+                self._add_event(message)
+            elif isinstance(message, StateChange):
+                self._end_state(message.onset)
+                self._state = message
+            else:
+                self._end_flag(message.channel, message.onset)
+                if message.flag != "ok":
+                    self._flags[message.channel] = message
+
+    def finish(self, end_s: float) -> None:
+        self._end_state(end_s)
+        for channel in list(self._flags):
+            self._end_flag(channel, end_s)
+
+    def _add_event(self, event: Event) -> None:
+        if event.status == "confirmed":
+            self.confirmed[event.channel, event.trial_type, event.state == "nrem"] += 1
+        if event.status != "trigger":
+            row = [_cell(getattr(event, name), form) for name, form in self._formats]
+            self._writers["events"].writerow(row)
+
+    def _end_state(self, end_s: float) -> None:
+        self._add_span("states", self._state.onset, end_s, self.state_s, self._state.state)
+
+    def _end_flag(self, channel: str, end_s: float) -> None:
+        if change := self._flags.pop(channel, None):
+            totals = self.flagged_s.setdefault(channel, {})
+            self._add_span("flags", change.onset, end_s, totals, change.flag, channel)
+
+    def _add_span(
+        self,
+        table: str,
+        onset_s: float,
+        end_s: float,
+        totals: dict[str, float],
+        kind: str,
+        *more: str,
+    ) -> None:
+        duration_s = round(end_s, _TIME_DIGITS) - round(onset_s, _TIME_DIGITS)  # so that rows tile
+        if duration_s > 0:
+            totals[kind] = totals.get(kind, 0) + duration_s
+            cells = (onset_s, duration_s, kind, *more)
+            self._writers[table].writerow([_cell(cell, f".{_TIME_DIGITS}f") for cell in cells])
+
+
+def _cell(value: float | str | None, number_format: str) -> str:
+    if value is None:
+        return NO_VALUE
+    if not isinstance(value, str):
+        return format(value, number_format)
+    misread = value.startswith(("=", "+", "-", "@", TEXT_MARK)) or value == NO_VALUE
+    return TEXT_MARK + value if misread else value

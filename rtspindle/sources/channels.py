@@ -1,0 +1,97 @@
+"""What a source says of its channels, and how that becomes labels and µV."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtspindle.config.signal import Hardware
+from rtspindle.errors import UserError, listing
+
+_UV_PER_UNIT = {
+    **dict.fromkeys(("nv", "nanovolt", "-9"), 1e-3),
+    **dict.fromkeys(("uv", "microvolt", "microv", "-6"), 1.0),
+    **dict.fromkeys(("mv", "millivolt", "-3"), 1e3),
+    **dict.fromkeys(("v", "volt", "0"), 1e6),
+}
+
+
+@dataclass(frozen=True)
+class ChannelInfo:
+    """Empty text means that the source does not say."""
+
+    label: str = ""
+    unit: str = ""
+    rate_hz: float | None = None
+    counts: bool = False
+    """Whether its samples are whole numbers straight from the converter."""
+    count_uv: float | None = None
+
+
+def uv_per(unit: str) -> float | None:
+    """The size of a unit in µV, however it is spelled, or None if it is no voltage."""
+    return _UV_PER_UNIT.get(re.sub("[µμ]", "u", unit.strip()).lower().removesuffix("s"))
+
+
+def name_channels(channels: Sequence[ChannelInfo], hardware: Hardware) -> list[str]:
+    """A distinct one-line name for each channel."""
+    labels = [" ".join(re.sub(r"[\x00-\x1f\x7f]", " ", each.label).split()) for each in channels]
+    if not any(labels):
+        if hardware.labels and len(hardware.labels) != len(labels):
+            raise UserError(
+                f"hardware.labels names {len(hardware.labels)} channels, "
+                f"but the source has {len(labels)}."
+            )
+        if hardware.labels:
+            labels = list(hardware.labels)
+        elif hardware.last_channel and len(labels) > 1:
+            labels[-1] = hardware.last_channel
+    seen: Counter[str] = Counter()
+    for index, label in enumerate(labels):
+        name = label = label or f"Ch{index + 1}"
+        while name in seen:
+            seen[label] += 1
+            name = f"{label} #{seen[label]}"
+        seen[name], labels[index] = 1, name
+    return labels
+
+
+def scales_uv(
+    channels: dict[str, ChannelInfo], hardware: Hardware, notes: list[str]
+) -> list[float]:
+    """What to multiply each named channel by to get µV. A guess is noted."""
+    scales = {name: _scale_uv(channel, hardware) for name, channel in channels.items()}
+    if unknown := [name for name, scale in scales.items() if scale is None]:
+        notes.append(
+            f"No unit of voltage is declared for {listing(unknown)}: taken as µV (--unit)."
+        )
+    return [scale or 1.0 for scale in scales.values()]
+
+
+def to_microvolts(samples: NDArray[Any], scales: NDArray[np.float64] | None) -> NDArray[np.float32]:
+    """The one conversion that live and offline samples both go through. None scales nothing."""
+    if scales is None and samples.dtype == np.float32:
+        return samples
+    with np.errstate(over="ignore", invalid="ignore"):
+        return (samples if scales is None else samples * scales).astype(np.float32)
+
+
+def unless_ones(scales: Sequence[float]) -> NDArray[np.float64] | None:
+    return None if all(scale == 1 for scale in scales) else np.array(scales)
+
+
+def _scale_uv(channel: ChannelInfo, hardware: Hardware) -> float | None:
+    count_uv = channel.count_uv or hardware.count_uv
+    if hardware.unit is None:
+        return uv_per(channel.unit) or (count_uv if channel.counts else None)
+    if hardware.unit.lower() != "counts":
+        if scale := uv_per(hardware.unit):
+            return scale
+        raise UserError(f'There is no unit "{hardware.unit}". Use uV, mV, V, nV or counts.')
+    if not count_uv:
+        raise UserError("Samples in counts need their size: --set hardware.count_uv=<µV a count>.")
+    return count_uv

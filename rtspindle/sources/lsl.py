@@ -1,0 +1,143 @@
+"""Load liblsl with discovery confined to this machine, and find streams."""
+
+import os
+import re
+import time
+from collections.abc import Callable, Sequence, Set
+from pathlib import Path
+from types import ModuleType
+from typing import Any, Literal, TypeAlias
+
+from rtspindle.config.signal import Stream
+from rtspindle.errors import UserError, suggestion
+
+Scope: TypeAlias = Literal["machine", "link", "site"]
+
+_SETTLE_S = 0.7  # after the first answer, for a second stream of the same name to answer too
+_OWN_FILES = ("lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.cfg")
+_CONFINED = """\
+[ports]
+IPv6 = disable
+[multicast]
+ResolveScope = machine
+MachineAddresses = {127.0.0.1}
+ListenAddress = 127.0.0.1
+Interfaces = {127.0.0.1}
+"""
+
+_loaded: tuple[ModuleType, str] | None = None
+
+
+def library(scope: Scope | None = None, hosts: Sequence[str] = ()) -> Any:
+    """pylsl. liblsl reads its configuration once, so only a process's first call can widen it.
+
+    Without a scope or hosts, the user's own configuration holds if there is one.
+    """
+    global _loaded
+    if _loaded is None:
+        own = None if scope or hosts else _own_configuration()
+        content = None if own else _configuration(scope or "machine", hosts)
+        try:
+            import pylsl
+        except RuntimeError:
+            raise UserError(
+                "pylsl has no liblsl for this system. Install one (conda-forge has liblsl), "
+                "and set PYLSL_LIB to its path."
+            ) from None
+        if content:
+            pylsl.set_config_content(content)
+        _loaded = pylsl, _describe_reach(own, scope, hosts)
+    return _loaded[0]
+
+
+def reach() -> str:
+    """Where streams are looked for, and how to look further."""
+    library()
+    assert _loaded
+    return _loaded[1]
+
+
+def visible_streams(wait_s: float) -> list[Any]:
+    return sorted(library().resolve_streams(wait_s), key=describe)
+
+
+def find_stream(wanted: Stream, keep_waiting: Callable[[], bool], spent_uids: Set[str]) -> Any:
+    """The one stream that matches. Names are compared here, never put into a query."""
+    resolver = library().ContinuousResolver(forget_after=2.0)
+    first_seen_s = None
+    while True:
+        seen = [info for info in resolver.results() if info.uid() not in spent_uids]
+        matches = [info for info in seen if _matches(info, wanted)]
+        if len(matches) > 1:
+            lines = "".join(f"\n  {line}" for line in sorted(map(describe, matches)))
+            raise UserError(
+                f"{len(matches)} streams match, and only one can be your subject's:{lines}\n"
+                "Choose with --stream NAME, --set stream.host=HOST or --set stream.source_id=ID."
+            )
+        first_seen_s = (first_seen_s or time.monotonic()) if matches else None
+        if first_seen_s and time.monotonic() - first_seen_s > _SETTLE_S:
+            return matches[0]
+        if not keep_waiting() and not matches:
+            raise UserError(_not_found(wanted, seen))
+        time.sleep(0.05)
+
+
+def describe(info: Any) -> str:
+    return (
+        f'"{info.name()}" ({info.type()}, {info.channel_count()} channels, '
+        f'{info.nominal_srate():g} Hz) on {info.hostname()}, source id "{info.source_id()}"'
+    )
+
+
+def sought(wanted: Stream) -> str:
+    return f'named "{wanted.name}"' if wanted.name else f"of type {wanted.type}"
+
+
+def _matches(info: Any, wanted: Stream) -> bool:
+    if wanted.host not in (None, info.hostname()) or wanted.source_id not in (
+        None,
+        info.source_id(),
+    ):
+        return False
+    if wanted.name:
+        return bool(info.name() == wanted.name)
+    return bool(info.type().casefold() == wanted.type.casefold())
+
+
+def _not_found(wanted: Stream, seen: list[Any]) -> str:
+    near = suggestion(wanted.name or "", [info.name() for info in seen])
+    others = "".join(f"\n  {describe(info)}" for info in seen)
+    others = f"\nChoose another with --stream NAME:{others}" if seen else ""
+    return f"No stream found {sought(wanted)}.{near} {reach()}{others}"
+
+
+def _own_configuration() -> Path | None:
+    if named := os.environ.get("LSLAPICFG"):
+        if not Path(named).is_file():
+            raise UserError(
+                f"LSLAPICFG names {named}, which is not there, so liblsl would search the whole "
+                "network. Correct it or unset it."
+            )
+        return Path(named)
+    return next((path for name in _OWN_FILES if (path := Path(name).expanduser()).is_file()), None)
+
+
+def _configuration(scope: Scope, hosts: Sequence[str]) -> str:
+    for host in hosts:
+        if not re.fullmatch(r"[\w.-]+", host, re.ASCII):
+            raise UserError(f'--lsl-host takes a host\'s name or IPv4 address, not "{host}".')
+    discovery = _CONFINED if scope == "machine" else f"[multicast]\nResolveScope = {scope}\n"
+    peers = ", ".join(("127.0.0.1", *hosts))
+    return f"{discovery}[lab]\nKnownPeers = {{{peers}}}\n[log]\nlevel = -3\n"
+
+
+def _describe_reach(own: Path | None, scope: Scope | None, hosts: Sequence[str]) -> str:
+    where = " and ".join(["on this machine", *hosts])
+    if own:
+        where = f"as {own} says"
+    elif scope not in (None, "machine"):
+        where = f"on the network's {scope}"
+    return (
+        f"LSL looks {where}. For an amplifier on another computer, add --lsl-host ADDRESS, "
+        "or --lsl-scope link to search the local network."
+    )

@@ -1,0 +1,154 @@
+"""XDF's chunks, to read and to write. pyxdf has no writer, and can only load a file whole."""
+
+import json
+import struct
+from collections.abc import Iterator
+from dataclasses import asdict
+from enum import IntEnum
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtspindle.messages import Command, Gap, Stage
+
+MAGIC = b"XDF:"
+BOUNDARY = bytes.fromhex("43a546dccbf5410fb30ed5467383cbe4")
+COMMAND_STREAM_TYPE = "rtspindle-commands"
+
+_LARGEST_CHUNK_BYTES = 1 << 28
+_COMMANDS: dict[str, type[Command]] = {"gap": Gap, "stage": Stage}
+
+
+class Tag(IntEnum):
+    FILE_HEADER = 1
+    STREAM_HEADER = 2
+    SAMPLES = 3
+    CLOCK_OFFSET = 4
+    BOUNDARY = 5
+    STREAM_FOOTER = 6
+
+
+class Chunk(NamedTuple):
+    """Where a chunk's content is, after the id of its stream."""
+
+    tag: Tag
+    stream: int
+    start: int
+    size: int
+
+
+class DamageError(Exception):
+    """The bytes are not what the format says."""
+
+
+def chunk(tag: Tag, content: bytes, stream: int | None = None) -> bytes:
+    prefix = struct.pack("<H", tag) + (b"" if stream is None else struct.pack("<I", stream))
+    return _length(len(prefix) + len(content)) + prefix + content
+
+
+def pack_samples(samples: NDArray[Any], stamps: NDArray[np.float64]) -> bytes:
+    rows = np.empty(len(stamps), _stamped(samples.dtype, samples.shape[1]))
+    rows["stamp_bytes"], rows["stamp"], rows["values"] = 8, stamps, samples
+    return _length(len(rows)) + rows.tobytes()
+
+
+def pack_command(command: Command, position: int, stamp: float) -> bytes:
+    """A marker. `position` counts the samples in the file that come before the command."""
+    name = next(name for name, kind in _COMMANDS.items() if isinstance(command, kind))
+    text = json.dumps({"command": name, "position": position, **asdict(command)}).encode()
+    return _length(1) + struct.pack("<Bd", 8, stamp) + _length(len(text)) + text
+
+
+def unpack_command(content: bytes) -> tuple[int, Command]:
+    try:
+        _, offset = _read_length(content, 0)
+        _, offset = _read_length(content, offset + 9)
+        fields = json.loads(content[offset:])
+        position, kind = int(fields.pop("position")), _COMMANDS[fields.pop("command")]
+        return position, kind(**{key: int(value) for key, value in fields.items()})  # type: ignore[arg-type]
+    except (ValueError, KeyError, TypeError, AttributeError, OverflowError) as error:
+        raise DamageError from error
+
+
+def unpack_samples(
+    content: bytes, dtype: np.dtype[Any], channels: int
+) -> tuple[NDArray[Any], NDArray[np.float64]]:
+    """Samples and their stamps, which are NaN where the writer left them out."""
+    count, offset = _read_length(content, 0)
+    stamped, width = _stamped(dtype, channels), dtype.itemsize * channels
+    if len(content) - offset == count * stamped.itemsize:
+        rows = np.frombuffer(content, stamped, count, offset)
+        return rows["values"], rows["stamp"]
+    if count * (1 + width) > len(content) - offset:
+        raise DamageError
+    values, stamps = [], np.full(count, np.nan)
+    try:
+        for index in range(count):
+            if content[offset]:
+                (stamps[index],) = struct.unpack_from("<d", content, offset + 1)
+                offset += 8
+            values.append(content[offset + 1 : offset + 1 + width])
+            offset += 1 + width
+    except (IndexError, struct.error) as error:
+        raise DamageError from error
+    if offset != len(content):
+        raise DamageError
+    return np.frombuffer(b"".join(values), dtype).reshape(count, channels), stamps
+
+
+def chunks(file: BinaryIO) -> Iterator[Chunk | None]:
+    """The chunks that belong to streams. None marks damage, after which a boundary is sought."""
+    end, position = file.seek(0, 2), len(MAGIC)
+    while position < end:
+        file.seek(position)
+        head = file.read(15)
+        try:
+            size, offset = _read_length(head, 0)
+            tag = Tag(int.from_bytes(head[offset : offset + 2], "little"))
+            has_stream = tag not in (Tag.FILE_HEADER, Tag.BOUNDARY)
+            if not 2 + 4 * has_stream <= size <= min(end - position - offset, _LARGEST_CHUNK_BYTES):
+                raise DamageError
+        except (DamageError, ValueError):
+            yield None
+            position = _after_next_boundary(file, position)
+            continue
+        if has_stream:
+            stream = int.from_bytes(head[offset + 2 : offset + 6], "little")
+            yield Chunk(tag, stream, position + offset + 6, size - 6)
+        position += offset + size
+
+
+def content_of(file: BinaryIO, found: Chunk) -> bytes:
+    file.seek(found.start)
+    return file.read(found.size)
+
+
+def _stamped(dtype: np.dtype[Any], channels: int) -> np.dtype[np.void]:
+    values = (dtype.newbyteorder("<"), (channels,))
+    return np.dtype([("stamp_bytes", "u1"), ("stamp", "<f8"), ("values", *values)])
+
+
+def _length(value: int) -> bytes:
+    width = 1 if value < 1 << 8 else 4 if value < 1 << 32 else 8
+    return bytes([width]) + value.to_bytes(width, "little")
+
+
+def _read_length(content: bytes, offset: int) -> tuple[int, int]:
+    """A length, and the offset after it."""
+    width = content[offset] if offset < len(content) else 0
+    end = offset + 1 + width
+    if width not in (1, 4, 8) or end > len(content):
+        raise DamageError
+    return int.from_bytes(content[offset + 1 : end], "little"), end
+
+
+def _after_next_boundary(file: BinaryIO, position: int) -> int:
+    while True:
+        file.seek(position)
+        window = file.read(1 << 20)
+        if (found := window.find(BOUNDARY)) >= 0:
+            return position + found + len(BOUNDARY)
+        if len(window) < 1 << 20:
+            return position + len(window)
+        position += len(window) - len(BOUNDARY)
