@@ -36,6 +36,7 @@ class Event:
     amplitude_uv: float | None
     chirp_hz_per_s: float | None
     subtype: str | None
+    evidence: float | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,6 +74,8 @@ class ChannelSummary:
     spindle_hz: float | None
     trough_to_peak_s: float | None
     polarity: Literal["negative", "positive"]
+    gamma_drop_db: float | None
+    """How far 60-100 Hz power falls in its downstates, if `downstate.find_polarity` is on."""
 
 
 @dataclass(frozen=True, slots=True)

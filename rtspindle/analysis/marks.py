@@ -48,11 +48,8 @@ def read_marks(path: Path) -> list[Mark]:
                 )
     if not rows:
         raise UserError(f"{path} has no marks. Each line needs an onset and a duration in seconds.")
-    if len(places) == 2 and places.get("duration") == 1 and len(rows[0][1]) == 4:
-        if all(cell.isdigit() for cell in rows[0][1]):
-            raise UserError(
-                f"{path} seems to use commas both between columns and as decimal marks."
-            )
+    if len(places) == 2 and len(rows[0][1]) == 4 and all(map(str.isdigit, rows[0][1])):
+        raise UserError(f"{path} seems to use commas both between columns and as decimal marks.")
     marks = [_mark(path, line, cells, places) for line, cells in rows]
     lengths_s = sorted(mark.end_s - mark.onset_s for mark in marks)
     if lengths_s[len(marks) // 2] > 15:

@@ -28,7 +28,7 @@ class Subscriber:
             if not any(known.startswith(topic) for known in TOPICS):
                 raise UserError(f'There is no topic "{topic}". There are: {listing(TOPICS)}.')
         self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
-        self._socket.linger = 0
+        self._socket.setsockopt(zmq.LINGER, 0)
         for topic in {*self._topics, "health"}:
             self._socket.subscribe(topic)
         try:

@@ -31,7 +31,9 @@ class Publisher:
                     f"{endpoint} is already in use, perhaps by another run. "
                     "Stop that, or choose another port with --publish."
                 ) from None
-            raise UserError(f"Cannot publish on {endpoint}: {zmq.strerror(error.errno)}.") from None
+            raise UserError(
+                f"Cannot publish on {endpoint}: {zmq.strerror(error.errno or 0)}."
+            ) from None
         self.endpoint = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
         self.last_seq: dict[str, int] = {}
 

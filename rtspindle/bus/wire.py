@@ -1,7 +1,7 @@
-"""The wire format: an ASCII topic, then one JSON object. Clients must ignore fields they do not know.
+"""The wire format: an ASCII topic, then one JSON object.
 
-Times whose names begin with `lsl_` are on the service's LSL clock. Others are seconds from the first
-sample, as in the tables.
+Clients must ignore fields that they do not know. Times whose names begin with `lsl_` are on the
+service's LSL clock. Others are seconds from the first sample, as in the tables.
 """
 
 from typing import Any, Literal
@@ -64,6 +64,7 @@ class EventMessage(Decision):
     amplitude_uv: float | None
     chirp_hz_per_s: float | None
     subtype: str | None
+    evidence: float | None
 
 
 class StateMessage(Decision):

@@ -1,1 +1,47 @@
-def calibrate() -> None: ...
+"""rtspindle calibrate"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from rtspindle.cli import options as opt
+from rtspindle.cli import output
+
+
+def calibrate(
+    source: opt.Source,
+    out: Annotated[Path, Option(metavar="FILE", help="The TOML file to write.")],
+    profile: opt.Profile = None,
+    preset: opt.Preset = None,
+    files: opt.Files = None,
+    assignments: opt.Assignments = None,
+    channels: opt.Channels = None,
+    unit: opt.Unit = None,
+    rate: opt.Rate = None,
+    stream: opt.FileStream = None,
+    hypnogram: opt.HypnogramFile = None,
+    epoch: opt.Epoch = None,
+    offset: opt.Offset = None,
+    nrem: opt.Nrem = None,
+) -> None:
+    """Learn a subject's spindle band, thresholds and polarity from a baseline night."""
+    from rtspindle.analysis.calibrate import write_calibration
+    from rtspindle.offline.detect import prepare
+
+    job = prepare(
+        source,
+        opt.required_profile(profile, source),
+        preset=preset,
+        files=files or (),
+        settings=opt.gather_settings(assignments, channels, unit, stream),
+        rate_hz=rate,
+        hypnogram=opt.gather_hypnogram(hypnogram, epoch, offset, nrem),
+    )
+    output.say(job.engine.describe())
+    output.say_notes(job.notes)
+    output.announce_compilation()
+    with output.progress_bar("Calibrating") as on_progress:
+        _, lines = write_calibration(job, out, on_progress)
+    print(output.printable("\n".join(lines)))
+    output.say(f"Use it with: --config {out}")

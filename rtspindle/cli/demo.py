@@ -15,7 +15,7 @@ def demo(
     duration: Annotated[float, Option(metavar="SECONDS", min=5, max=3600, help="Of sleep.")] = 25,
     out: Annotated[Path | None, Option(metavar="DIR", help="Keep the run folder here.")] = None,
 ) -> None:
-    """See the whole loop in half a minute: a simulated amplifier, LSL, the service, a subscriber."""
+    """See the whole loop in half a minute: simulated amplifier, LSL, service, subscriber."""
     import multiprocessing
     import secrets
     from concurrent.futures import ThreadPoolExecutor

@@ -27,15 +27,18 @@ def detect(
 
     A run folder is processed with its own settings, unless --profile is given.
     """
-    from rtspindle.offline.detect import Job, config_for
-    from rtspindle.offline.signal import Signal, open_recording
+    from rtspindle.offline.detect import prepare
     from rtspindle.runs.folder import check_vacant
 
-    opt.require_profile(profile, source)
-    settings = opt.gather_settings(assignments, channels, unit, stream, seed, subject)
-    config = config_for(source, profile, preset, files or (), settings)
-    signal = Signal(open_recording(source, config.stream.name), config, rate)
-    job = Job(signal, config, opt.gather_hypnogram(hypnogram, epoch, offset, nrem))
+    job = prepare(
+        source,
+        opt.required_profile(profile, source),
+        preset=preset,
+        files=files or (),
+        settings=opt.gather_settings(assignments, channels, unit, stream, seed, subject),
+        rate_hz=rate,
+        hypnogram=opt.gather_hypnogram(hypnogram, epoch, offset, nrem),
+    )
     check_vacant(out)
     output.say(job.engine.describe())
     output.say_notes(notes := job.notes)

@@ -100,12 +100,13 @@ def gather_hypnogram(
     return None
 
 
-def require_profile(profile: str | None, source: Path | None = None) -> None:
+def required_profile(profile: str | None, source: Path | None = None) -> str:
     """Only a run folder brings its own."""
     from rtspindle.config.load import built_in
 
     if not profile and not (source and source.is_dir()):
         raise UserError(f"Choose a --profile: {', '.join(built_in('profile'))}.")
+    return profile or ""
 
 
 def reach_lsl(scope: Scope | None, hosts: list[str] | None) -> None:

@@ -36,9 +36,9 @@ def run(
     from rtspindle.config import load_config
     from rtspindle.live.service import Service
 
-    opt.require_profile(profile)
+    profile = opt.required_profile(profile)
     settings = opt.gather_settings(assignments, channels, unit, stream, seed, subject)
-    config = load_config(profile or "", preset=preset, files=files or (), settings=settings)
+    config = load_config(profile, preset=preset, files=files or (), settings=settings)
     opt.reach_lsl(lsl_scope, lsl_hosts)
     service = Service(config, out, publish=publish, duration_s=duration, wait_s=wait)
     output.announce_compilation()

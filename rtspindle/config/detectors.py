@@ -20,6 +20,9 @@ class Term(Settings):
     band_hz: Band | None = Field(None, description="The band. The default is the detector's own.")
     order: int = Field(2, ge=1, le=4, description="Butterworth sections in the band-pass.")
     smooth_s: NonNegativeFloat = Field(0.05, description="The time constant of its mean power.")
+    floor: NonNegativeFloat = Field(
+        0, description="In a trigger, it counts as at least this many peak thresholds."
+    )
     split: int = Field(
         1, ge=1, le=MAX_SPLIT, description="Cut the band into this many, and take the strongest."
     )
@@ -34,7 +37,7 @@ class Trigger(Settings):
     terms: tuple[Term, ...] = Field(
         (Term(),), min_length=1, max_length=MAX_TERMS, description="What the evidence is made of."
     )
-    threshold: float = Field(-0.2, description="The evidence at which a trigger goes out.")
+    threshold: float = Field(0, description="The evidence at which a trigger goes out.")
     release: PositiveFloat = Field(0.4, description="How far it must fall before the next one.")
     refractory_s: float = Field(0.5, ge=0.1, description="The least time between two triggers.")
     confirm: float | None = Field(
@@ -154,6 +157,9 @@ class Downstate(Detector):
     """The detector of downstates: half-waves between two zero crossings. Every limit must hold."""
 
     polarity: Polarity = Field("negative", description="The sign of a downstate's trough.")
+    find_polarity: bool = Field(
+        False, description="Turn a channel over if 60-100 Hz power drops in its opposite waves."
+    )
     deepest_share: float = Field(
         1, gt=0, le=1, description="Keep this share of NREM half-waves, the deepest ones."
     )
@@ -162,7 +168,7 @@ class Downstate(Detector):
         0, description="The least depth, in multiples of the band's median NREM envelope."
     )
     trigger_fraction: PositiveFloat = Field(
-        0.8,
+        0.9,
         description="The share of that depth at which the causal wave, which is smaller, triggers.",
     )
 

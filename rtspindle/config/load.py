@@ -6,7 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, get_args
 
-from pydantic import BaseModel, ValidationError
+from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from rtspindle.config.model import Config
@@ -86,7 +86,7 @@ def read_named(kind: Kind, name: PathArgument, seen: tuple[Path, ...] = ()) -> T
     table.pop("description", None)
     parent, borrowed = table.pop("extends", None), table.pop("borrows", {})
     if not isinstance(borrowed, dict):
-        raise UserError(f'In {path}, borrows must be like {{ gate = "gonzalez2018" }}.')
+        raise UserError(f'In {path}, borrows must be like {{ gate = "human-scalp" }}.')
     base = read_named(kind, str(parent), seen) if parent else {}
     base |= {key: read_named(kind, str(lender), seen).get(key) for key, lender in borrowed.items()}
     return merge(base, table)
@@ -159,9 +159,9 @@ def _explain(problem: ErrorDetails) -> str:
 
 
 def _keys_at(path: Sequence[str]) -> list[str]:
-    model: type[BaseModel] = Config
+    model: Any = Config
     for part in path:
         if field := model.model_fields.get(part):
             kinds = (field.annotation, *get_args(field.annotation))
-            model = next((kind for kind in kinds if hasattr(kind, "model_fields")), model)  # type: ignore[misc]
+            model = next((kind for kind in kinds if hasattr(kind, "model_fields")), model)
     return list(model.model_fields)

@@ -22,10 +22,10 @@ class Gate(Settings):
     terms: tuple[Term, ...] = Field(
         min_length=2, max_length=MAX_TERMS, description="What the sleep score is made of."
     )
-    smooth_s: PositiveFloat = Field(15, description="The time constant of the score's mean.")
+    smooth_s: PositiveFloat = Field(8, description="The time constant of the score's mean.")
     open_above: float = Field(description="The score at which the gate may open.")
-    hysteresis: NonNegativeFloat = Field(0.1, description="It closes this far below that.")
-    stable_s: NonNegativeFloat = Field(5, description="How long sleep must be calm to open it.")
+    hysteresis: NonNegativeFloat = Field(0.15, description="It closes this far below that.")
+    stable_s: NonNegativeFloat = Field(8, description="How long sleep must be calm to open it.")
     arousal_band_hz: Band = Field((20, 40), description="Where arousals show, in EEG and EMG.")
     arousal_ratio: float = Field(3, gt=1, description="This rise in the EEG there closes it.")
     emg_ratio: float = Field(2, gt=1, description="This rise in the EMG closes it.")
@@ -36,6 +36,8 @@ class Gate(Settings):
             raise ValueError("the weights of the terms must add up to zero")
         if not all(term.band_hz for term in self.terms):
             raise ValueError("each of the terms needs a band_hz")
+        if any(term.floor for term in self.terms):
+            raise ValueError("a floor has no meaning in the gate's terms")
         return self
 
 

@@ -1,4 +1,4 @@
-"""A band in hindsight: its zero-phase analytic signal and envelopes, a fraction of a second late."""
+"""A band in hindsight: its zero-phase analytic signal and envelopes, under a second late."""
 
 import math
 
@@ -101,7 +101,7 @@ def measure(
 def _frequency(
     band: Analytic, state: AnalyticState, clock: Clock, lane: int, hops: range
 ) -> tuple[float, float]:
-    """From how far the phase turns in a hop, weighted by power; and the hop that this centres on."""
+    """From how far the phase turns in a hop, weighted by power; and the hop it centres on."""
     turn, weight, moment = 0j, 1e-30, 0.0
     for hop in hops:
         step = _at(state, lane, hop) * _at(state, lane, hop - 1).conjugate()

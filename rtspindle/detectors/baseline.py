@@ -104,10 +104,16 @@ def threshold_of(baseline: Baseline, estimate: Estimate) -> float:
 
 
 @kernel
+def forget(estimate: Estimate) -> None:
+    """Drop what was learned. The threshold stands until the next refit with something to go by."""
+    summarise(estimate.histogram, 0.0)
+
+
+@kernel
 def _start_afresh(estimate: Estimate) -> None:
     estimate.from_nrem = True
     estimate.prior_centre, estimate.prior_spread = estimate.centre, estimate.spread
-    summarise(estimate.histogram, 0.0)
+    forget(estimate)
 
 
 @kernel

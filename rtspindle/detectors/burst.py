@@ -34,7 +34,7 @@ from rtspindle.detectors.outbox import Outbox, Outcome, outline
 from rtspindle.dsp import design
 from rtspindle.dsp.fir import Ring, slot
 from rtspindle.dsp.jit import inline, kernel
-from rtspindle.dsp.lanes import WIDTH, Lanes, load, log
+from rtspindle.dsp.lanes import WIDTH, Lanes, load
 from rtspindle.dsp.records import Many, Record
 
 _TRAILING_S = 0.25  # how long after a burst's end its causal evidence may still be rising
@@ -134,8 +134,7 @@ def trigger_bursts(
 ) -> None:
     """Call at every tick."""
     x, thresholds = channels.history[slot(clock.tick)], state.peak_baseline.threshold
-    level = weigh(burst.evidence, state.evidence, channels.pace, x)
-    state.level = level - burst.evidence.total_weight * log(load(thresholds))
+    state.level = weigh(burst.evidence, state.evidence, channels.pace, x, load(thresholds))
     for lane in range(channels.count):
         watch = state.each[lane]
         if state.level[lane] < burst.release_at:
@@ -244,6 +243,7 @@ def _outcome(burst: Burst, state: BurstState, clock: Clock, lane: int) -> Outcom
     for hop in range(watch.start, min(watch.stop + round(_TRAILING_S / clock.hop_s), clock.hop)):
         most = max(most, state.levels[slot(hop)][lane])
     duration_s = (watch.stop - watch.start) * clock.hop_s
+    watch.ledger.finding.evidence = most
     if most < burst.confirm_at:
         return Outcome.TOO_WEAK
     if duration_s < burst.min_s - 1e-9:

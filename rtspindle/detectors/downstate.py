@@ -8,11 +8,13 @@ from typing import Annotated
 
 from rtspindle.config import detectors as settings
 from rtspindle.detectors.analytic import zero_phase_gain
-from rtspindle.detectors.baseline import Baseline, BaselineState, Statistic, keep_up, learn
+from rtspindle.detectors.baseline import Baseline, BaselineState, Statistic, forget, keep_up, learn
 from rtspindle.detectors.channels import Channel, Channels, may_report
 from rtspindle.detectors.clock import Clock, State, hop_time_s
+from rtspindle.detectors.fast import FastBand, FastBandState, close_hop
 from rtspindle.detectors.ledger import Ledger, retract, send_trigger, send_verdict
 from rtspindle.detectors.outbox import Outbox, Outcome, outline
+from rtspindle.detectors.polarity import GAMMA_HZ, Polarity, better_sign, note_gamma
 from rtspindle.dsp import design
 from rtspindle.dsp.fir import RING, Fir, Ring, convolve, set_fir, slot
 from rtspindle.dsp.iir import Cascade, CascadeState, run_cascade, set_cascade
@@ -40,6 +42,7 @@ class Downstate(Record):
     lag: int  # hops
     depth_baseline: Baseline
     background_baseline: Baseline
+    gamma: FastBand
     causal: Cascade
     coarse: Fir
     band: Fir
@@ -58,6 +61,7 @@ class Watch(Record):
     awaits_peak: bool  # after a downstate confirmed in NREM
     mean_trough_to_peak_s: float
     peaks: int
+    polarity: Polarity
     ledger: Ledger
 
 
@@ -65,6 +69,7 @@ class DownstateState(Record):
     sign: Row  # -1 where troughs are negative
     causal_depth: Lanes
     each: Annotated[Many[Watch], WIDTH]
+    gamma: FastBandState
     causal: CascadeState
     depth_baseline: BaselineState
     background_baseline: BaselineState
@@ -81,6 +86,9 @@ def set_downstate(downstate: Downstate, wanted: settings.Downstate, clock: Clock
     delay_s = design.delay_s(causal[1:], wanted.band_hz[1] / 4, clock.tick_hz)
     downstate.delay_s = delay_s + clock.front_delay_s
     downstate.trigger_fraction = wanted.trigger_fraction
+
+    if wanted.find_polarity:
+        set_cascade(downstate.gamma.band, design.band_pass(GAMMA_HZ, 3, clock.rate_hz))
 
     ticks = _COARSE_HOPS * clock.ticks_per_hop
     set_fir(downstate.coarse, design.low_pass_taps(_COARSE_HZ, ticks, clock.tick_hz))
@@ -124,6 +132,7 @@ def judge_downstates(
     hop = clock.hop - downstate.lag
     state.coarse[slot(clock.hop)] = convolve(downstate.coarse, channels.history, clock.tick)
     state.depths[slot(hop)] = convolve(downstate.band, state.coarse, clock.hop) * load(state.sign)
+    close_hop(state.gamma, clock)
     keep_up(downstate.depth_baseline, state.depth_baseline, channels, clock)
     keep_up(downstate.background_baseline, state.background_baseline, channels, clock)
     for lane in range(channels.count):
@@ -142,6 +151,18 @@ def judge_downstates(
                 _judge(downstate, state, channel, clock, outbox, lane)
         if watch.ledger.count and not watch.down:
             retract(watch.ledger, outbox, clock, Outcome.TOO_WEAK, hop_time_s(clock, hop))
+        if downstate.gamma.band.count and channel.learning and clock.state == State.NREM:
+            _check_polarity(state, lane, hop)
+
+
+@kernel
+def _check_polarity(state: DownstateState, lane: int, hop: int) -> None:
+    watch, sign = state.each[lane], state.sign[lane]
+    wave_uv = sign * state.depths[slot(hop)][lane]
+    note_gamma(watch.polarity, state.gamma.powers[slot(hop)][lane], wave_uv, watch.threshold_uv)
+    if not watch.down and better_sign(watch.polarity, sign) != sign:
+        state.sign[lane], watch.armed, watch.awaits_peak, watch.peaks = -sign, False, False, 0
+        forget(state.depth_baseline.each[lane])
 
 
 @inline

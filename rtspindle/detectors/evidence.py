@@ -19,13 +19,13 @@ _VOTES_TO_DOUBT = 3.0  # every part starts with these, so that no early event se
 
 class Term(Record):
     weight: float
+    least_power: float
     count: int
     parts: Annotated[Many[Envelope], MAX_SPLIT]
 
 
 class Evidence(Record):
     count: int
-    total_weight: float
     tuning: float
     terms: Annotated[Many[Term], MAX_TERMS]
 
@@ -54,25 +54,26 @@ def parts_hz(term: settings.Term, own_band_hz: design.Band) -> list[design.Band]
 def set_evidence(
     evidence: Evidence, terms: Sequence[settings.Term], own_band_hz: design.Band, tick_hz: float
 ) -> None:
-    evidence.count, evidence.total_weight = len(terms), sum(term.weight for term in terms)
+    evidence.count = len(terms)
     for index, wanted in enumerate(terms):
         term = evidence.terms[index]
         term.weight, term.count = wanted.weight, wanted.split
+        term.least_power = max(wanted.floor**2, 1e-30)
         for part, band_hz in enumerate(parts_hz(wanted, own_band_hz)):
             set_envelope(term.parts[part], band_hz, wanted.order, wanted.smooth_s, tick_hz)
 
 
 @inline
-def weigh(evidence: Evidence, state: EvidenceState, pace: Pace, x: Lanes) -> Lanes:
-    """Take one tick, and return the sum of weight × ln(envelope in µV)."""
-    total = spread(0.0)
+def weigh(evidence: Evidence, state: EvidenceState, pace: Pace, x: Lanes, unit: Lanes) -> Lanes:
+    """Take one tick, and return the sum of weight × ln(envelope / unit)."""
+    total, scale = spread(0.0), 1.0 / (unit * unit)
     for index in range(evidence.count):
         term, strongest = evidence.terms[index], spread(0.0)
         for number in range(term.count):
             part = state.terms[index].parts[number]
             power = follow(term.parts[number], part.envelope, pace, x)
             strongest = maximum(strongest, power * (1.0 - load(part.handicap)))
-        total += 0.5 * term.weight * log(strongest)
+        total += 0.5 * term.weight * log(maximum(strongest * scale, term.least_power))
     return total
 
 

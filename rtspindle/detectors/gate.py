@@ -17,7 +17,7 @@ from rtspindle.detectors.outbox import Outbox, Topic, post
 from rtspindle.dsp.envelope import Envelope, EnvelopeState, follow, rate_for, set_envelope
 from rtspindle.dsp.fir import slot
 from rtspindle.dsp.jit import inline, kernel
-from rtspindle.dsp.lanes import WIDTH, Lanes, log
+from rtspindle.dsp.lanes import WIDTH, Lanes, log, spread
 from rtspindle.dsp.records import Many, Record
 
 _AROUSAL_SMOOTH_S = 0.3
@@ -95,7 +95,7 @@ def set_gate(gate: Gate, config: Config, clock: Clock) -> None:
 def follow_sleep(gate: Gate, state: GateState, channels: Channels, clock: Clock) -> None:
     """Call at every tick."""
     x = channels.history[slot(clock.tick)]
-    state.score = weigh(gate.evidence, state.evidence, channels.pace, x)
+    state.score = weigh(gate.evidence, state.evidence, channels.pace, x, spread(1.0))
     state.arousal_power = follow(gate.arousal, state.arousal, channels.pace, x)
 
 

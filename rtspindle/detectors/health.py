@@ -1,4 +1,4 @@
-"""Channel health: flag a channel whose signal cannot be EEG, and clear it when it is sound again."""
+"""Channel health: flag a channel whose signal cannot be EEG, until it is sound again."""
 
 import math
 from enum import IntEnum
@@ -96,9 +96,7 @@ def admit(health: Health, column: Input, x: float) -> None:
     column.repeats = column.repeats + 1 if x == column.previous else 1
     if not math.isfinite(x):
         fault = Flag.NAN
-    elif abs(x) >= health.rail_uv:
-        fault = Flag.CLIPPED
-    elif column.repeats >= health.clipped_samples and _at_extreme(column, x):
+    elif abs(x) >= health.rail_uv or _stuck_at_extreme(health, column, x):
         fault = Flag.CLIPPED
     elif column.repeats >= health.flat_samples:
         fault = Flag.FLAT
@@ -115,8 +113,10 @@ def admit(health: Health, column: Input, x: float) -> None:
 
 
 @inline
-def _at_extreme(column: Input, x: float) -> bool:
-    return column.lowest < column.highest and not column.lowest < x < column.highest
+def _stuck_at_extreme(health: Health, column: Input, x: float) -> bool:
+    if column.repeats < health.clipped_samples or column.lowest >= column.highest:
+        return False
+    return not column.lowest < x < column.highest
 
 
 @inline
@@ -141,12 +141,10 @@ def check_health(
     state.power += health.power_rate * (minimum(peak_power, health.max_power) - state.power)
     for lane in range(channels.count):
         status, power = state.each[lane], state.power[lane]
-        fault = Flag.OK
+        fault, too_small = Flag.OK, power < health.min_power and clock.time_s >= clock.settled_s
         if state.mains_power[lane] > health.max_mains_power:
             fault = Flag.MAINS
-        elif power > _LARGE_SHARE * health.max_power:
-            fault = Flag.SCALE
-        elif power < health.min_power and clock.time_s >= clock.settled_s:
+        elif too_small or power > _LARGE_SHARE * health.max_power:
             fault = Flag.SCALE
         elif peak_power[lane] > health.max_power:
             fault = Flag.ARTIFACT

@@ -47,6 +47,7 @@ class Finding(Record):
     frequency_hz: float
     amplitude_uv: float
     chirp_hz_per_s: float
+    evidence: float
 
 
 class Notice(Record):
@@ -80,4 +81,4 @@ def outline(finding: Finding, onset_s: float, end_s: float) -> None:
     """Start a finding of which only the times are known."""
     finding.onset_s, finding.end_s = onset_s, end_s
     finding.peak_s = finding.frequency_hz = math.nan
-    finding.amplitude_uv = finding.chirp_hz_per_s = math.nan
+    finding.amplitude_uv = finding.chirp_hz_per_s = finding.evidence = math.nan

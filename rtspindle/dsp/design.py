@@ -1,7 +1,7 @@
 """Filter designs. scipy does the work; this says which filter serves which purpose."""
 
 from collections.abc import Callable, Iterable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +20,24 @@ _TAPERED_SHARE = 0.25
 
 def band_pass(band_hz: Band, order: int, rate_hz: float) -> Floats:
     return signal.butter(order, band_hz, "bandpass", fs=rate_hz, output="sos")
+
+
+def power_meter(band_hz: Band, order: int, rate_hz: float) -> tuple[float, float]:
+    """c and g, such that g × (y₀² + y₁² − c × y₀y₁) is the squared amplitude of a band's output.
+
+    That is exact for a sine at the band's centre with g = 1 / sin²(its angle a sample). A low rate
+    warps the filter's skirts, though, so g is set to read 1/f² noise the same at every rate.
+    """
+    centre_hz, hz = np.sqrt(band_hz[0] * band_hz[1]), np.geomspace(0.01, 0.499 * rate_hz, 512)
+
+    def reading(at_hz: float) -> float:
+        _, response = signal.sosfreqz(band_pass(band_hz, order, at_hz), hz, fs=at_hz)
+        meter = 1 - np.cos(2 * np.pi * centre_hz / at_hz) * np.cos(2 * np.pi * hz / at_hz)
+        return float(np.sum(np.abs(response) ** 2 * meter * hz / (1 + hz**2)))
+
+    fine_hz = 20 * rate_hz
+    ideal = reading(fine_hz) / np.sin(2 * np.pi * centre_hz / fine_hz) ** 2
+    return float(2 * np.cos(2 * np.pi * centre_hz / rate_hz)), float(ideal / reading(rate_hz))
 
 
 def slow_wave_pass(band_hz: Band, rate_hz: float) -> Floats:
@@ -51,6 +69,7 @@ def delay_s(sos: Floats, frequency_hz: float, rate_hz: float) -> float:
 
 def forward_backward(shape: str, corners_hz: Band, order: int) -> Gain:
     """A filter run forward and back. It is the analog prototype, so that no rate changes it."""
+    zpk: Any
     if shape == "chebyshev2":
         zpk = signal.cheby2(order, 20, corners_hz, "bandpass", analog=True, output="zpk")
     else:

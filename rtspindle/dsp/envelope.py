@@ -15,7 +15,7 @@ class Envelope(Record):
     band: Cascade
     centre_hz: float
     twice_cosine: float  # of the angle that the centre frequency turns through in one sample
-    inverse_sine_squared: float
+    gain: float
     rate: float  # the share of each new sample in the mean
 
 
@@ -37,9 +37,7 @@ def set_envelope(
 ) -> None:
     set_cascade(envelope.band, design.band_pass(band_hz, order, rate_hz))
     envelope.centre_hz = math.sqrt(band_hz[0] * band_hz[1])
-    angle = 2 * math.pi * envelope.centre_hz / rate_hz
-    envelope.twice_cosine = 2 * math.cos(angle)
-    envelope.inverse_sine_squared = 1 / math.sin(angle) ** 2
+    envelope.twice_cosine, envelope.gain = design.power_meter(band_hz, order, rate_hz)
     envelope.rate = rate_for(smooth_s, rate_hz)
 
 
@@ -57,7 +55,6 @@ def follow(envelope: Envelope, state: EnvelopeState, pace: Pace, x: Lanes) -> La
     """
     now, before = run_cascade(envelope.band, state.band, x), state.previous
     state.previous = now
-    power = now * now + before * (before - envelope.twice_cosine * now)
-    power = power * envelope.inverse_sine_squared
+    power = envelope.gain * (now * now + before * (before - envelope.twice_cosine * now))
     state.power += pace.open * maximum(envelope.rate, pace.least_rate) * (power - state.power)
     return maximum(state.power, _FLOOR)

@@ -28,8 +28,8 @@ class Histogram(Record):
 @inline
 def _bin(value: float) -> int:
     """A float's exponent and first four binary places are a logarithm of sorts, for free."""
-    bits = np.float64(value).view(np.int64) >> 48
-    return int(min(max(bits - _FIRST_BIN_BITS, 0), _BINS - 1))
+    bits = int(np.float64(value).view(np.int64)) >> 48
+    return min(max(bits - _FIRST_BIN_BITS, 0), _BINS - 1)
 
 
 @inline

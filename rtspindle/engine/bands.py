@@ -4,6 +4,7 @@ from typing import Any
 
 from rtspindle.config import Config
 from rtspindle.config.detectors import Burst
+from rtspindle.detectors.polarity import GAMMA_HZ
 from rtspindle.dsp.design import Band
 from rtspindle.errors import UserError
 
@@ -42,6 +43,13 @@ def usable_config(config: Config, rate_hz: float, notes: list[str]) -> tuple[Con
         for hz in config.mains.frequencies_hz
         if hz >= nyquist_hz
     )
+
+    if config.downstate.find_polarity and GAMMA_HZ[1] >= _USABLE_SHARE * nyquist_hz:
+        table["downstate"]["find_polarity"] = False
+        notes.append(
+            f"downstate.find_polarity is skipped: {rate_hz:g} Hz cannot carry 60-100 Hz. "
+            f"Troughs are taken to be {config.downstate.polarity}."
+        )
 
     tops_hz = [detector.corners_hz[1] for detector in config.detectors.values()]
 

@@ -11,8 +11,8 @@ from rtspindle.config import Config
 from rtspindle.detectors.clock import State
 from rtspindle.detectors.health import Flag
 from rtspindle.detectors.outbox import MAX_CHANNELS, Outcome, Topic
-from rtspindle.engine.machine import Machine
 from rtspindle.engine.kernel import compile_engine
+from rtspindle.engine.machine import Machine
 from rtspindle.engine.montage import resolve_montage
 from rtspindle.engine.summary import summarise_channel
 from rtspindle.errors import UserError, listing
@@ -173,7 +173,7 @@ class Engine:
             return FlagChange(sample, now_s, name, _FLAGS[code])
         trial_type, rejected = _TRIAL_TYPES[topic], code > Outcome.CONFIRMED
         onset_s, end_s, *measured = finding
-        peak_s, frequency_hz, amplitude_uv, chirp = (_known(value) for value in measured)
+        peak_s, frequency_hz, amplitude_uv, chirp, evidence = (_known(value) for value in measured)
         return Event(
             sample=sample,
             id=f"{trial_type}:{name}:{serial}",
@@ -190,6 +190,7 @@ class Engine:
             frequency_hz=frequency_hz,
             amplitude_uv=amplitude_uv,
             chirp_hz_per_s=chirp,
+            evidence=evidence,
             subtype=self._subtype(trial_type, frequency_hz),
         )
 

@@ -61,14 +61,14 @@ def take_in(front: Front, health: Health, samples: NDArray[np.float32]) -> None:
 
 @inline
 def derive(front: Front, state: FrontState, health: Health, health_state: HealthState) -> Lanes:
-    """A tile's channels at the present sample, ready to be decimated."""
+    """A tile's channels at the present sample, without mains."""
     for lane in range(WIDTH):
         plus, minus = front.inputs[state.plus[lane]], front.inputs[state.minus[lane]]
         state.difference[lane] = plus.value - minus.value
     x = load(state.difference) + _DITHER_UV * front.dither
     notched = run_cascade(front.notch, state.notch, x)
     follow_mains(health, health_state, x - notched)
-    return run_cascade(front.anti_alias, state.anti_alias, notched)
+    return notched
 
 
 @inline

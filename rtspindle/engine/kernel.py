@@ -17,10 +17,12 @@ from rtspindle.detectors.downstate import (
     judge_downstates,
     trigger_downstates,
 )
+from rtspindle.detectors.fast import follow_fast
 from rtspindle.detectors.gate import Gate, GateState, Mode, decide, follow_sleep, poll
 from rtspindle.detectors.health import Health, HealthState, check_health
 from rtspindle.detectors.outbox import COLLECT_AT, Outbox
 from rtspindle.dsp.fir import slot
+from rtspindle.dsp.iir import run_cascade
 from rtspindle.dsp.jit import entry_point, kernel
 from rtspindle.dsp.records import Many, Record, array_type
 from rtspindle.engine.front import Front, FrontState, clear_faults, derive, pass_faults, take_in
@@ -79,6 +81,8 @@ def _advance(cores: Many[Core], tiles: Many[Tile], block: Block) -> int:
         for index in range(len(tiles)):
             tile = tiles[index]
             x = derive(core.front, tile.front, core.health, tile.health)
+            follow_fast(core.downstate.gamma, tile.downstate.gamma, x)
+            x = run_cascade(core.front.anti_alias, tile.front.anti_alias, x)
             tile.channels.history[slot(clock.tick)] = x
         if clock.samples_to_tick == 0:
             clock.samples_to_tick = clock.samples_per_tick

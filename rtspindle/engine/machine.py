@@ -70,7 +70,7 @@ class Machine:
         yield Topic.DOWNSTATE, tile.downstate.each[lane].ledger
 
     def retract_all(self, reason: Outcome) -> None:
-        """Reject every open trigger. This is rare, so the kernel's function runs as plain Python."""
+        """Reject every open trigger. This is rare, so `retract` runs as plain Python."""
         for channel in range(len(self.names)):
             for _, ledger in self.ledgers(*self.place(channel)):
                 retract(ledger, self.core.outbox, self.core.clock, reason, math.inf)

@@ -3,6 +3,7 @@
 import math
 
 from rtspindle.detectors.outbox import Topic
+from rtspindle.detectors.polarity import gamma_drop_db
 from rtspindle.engine.machine import Machine
 from rtspindle.messages import ChannelSummary
 
@@ -15,6 +16,7 @@ def summarise_channel(machine: Machine, index: int) -> ChannelSummary:
         "theta_burst": tile.bursts[Topic.THETA_BURST].peak_baseline.threshold[lane],
         "downstate": waves.threshold_uv,
     }
+    drop_db = gamma_drop_db(waves.polarity, tile.downstate.sign[lane])
     estimates = {name: state.each[lane] for name, _, state in machine.baselines(tile)}
     return ChannelSummary(
         name=machine.names[index],
@@ -28,6 +30,7 @@ def summarise_channel(machine: Machine, index: int) -> ChannelSummary:
         spindle_hz=_learned(spindles.mean_hz),
         trough_to_peak_s=_learned(waves.mean_trough_to_peak_s),
         polarity="negative" if tile.downstate.sign[lane] < 0 else "positive",
+        gamma_drop_db=None if math.isnan(drop_db) else float(drop_db),
     )
 
 

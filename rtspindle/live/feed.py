@@ -82,7 +82,7 @@ class Feed:
         return segments
 
     def reconnect(self, keep_waiting: Callable[[], bool]) -> None:
-        """Wait for the stream to come back. Raise `UserError` if it will not do, or does not come."""
+        """Wait for the stream to come back. Raise `UserError` if it does not, or has changed."""
         inlet = self._connect(self._wanted, keep_waiting)
         old, new = self.header, inlet.header
         if (new.dtype, new.channels) != (old.dtype, old.channels):
@@ -90,7 +90,7 @@ class Feed:
             inlet.close()
             raise UserError(
                 f"The stream came back changed, with {len(new.channels)} channels at "
-                f"{new.rate_hz:g} Hz where it had {len(old.channels)} at {old.rate_hz:g} Hz, or with "
+                f"{new.rate_hz:g} Hz where it had {len(old.channels)} at {old.rate_hz:g} Hz, or "
                 "other labels or units. It is not being recorded: restore it, or start a new run."
             )
         self._inlet = inlet

@@ -125,6 +125,6 @@ class BlockWatch:
         if self.block_s <= self._budget_s:
             return None
         return (
-            f"budget.pipeline_s ({1000 * self._budget_s:.0f} ms) cannot be met: the stream comes in "
-            f"blocks of {1000 * self.block_s:.0f} ms. Shorten them at the sender, or raise the budget."
+            f"budget.pipeline_s ({1000 * self._budget_s:.0f} ms) cannot be met: blocks come "
+            f"every {1000 * self.block_s:.0f} ms. Shorten them at the sender, or raise the budget."
         )

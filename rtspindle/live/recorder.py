@@ -21,7 +21,7 @@ Item = TypeVar("Item")
 
 
 class _Placed(NamedTuple):
-    index: int  # in the ring
+    before: int  # the index in the ring of the next sample
     command: Command
     stamp: float
 
@@ -104,9 +104,9 @@ class Recorder:
     def _gather(self) -> None:
         messages, published = _drain(self.messages), _drain(self.published)
         until = self._until
-        while self._commands and self._commands[0].index < until:
+        while self._commands and self._commands[0].before < until:
             placed = self._commands.popleft()
-            self._copy(placed.index)
+            self._copy(placed.before)
             self._raw.add_command(placed.command, placed.stamp)
         self._copy(until)
         self.writer.tables.add(messages)

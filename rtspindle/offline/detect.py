@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,9 +25,43 @@ from rtspindle.sources.recording import ArrayRecording
 _FLUSH_BYTES = 1 << 16
 
 
+class Options(TypedDict, total=False):
+    """How to read and process a recording. The first three are those of `load_config`."""
+
+    preset: PathArgument | None
+    files: PathArgument | Sequence[PathArgument]
+    settings: Mapping[str, Any] | None
+    channels: Sequence[str] | None
+    """The channels to detect on."""
+    rate_hz: float | None
+    """For an array, or a file that does not state it."""
+    labels: Sequence[str] | None
+    """The names of an array's columns."""
+    hypnogram: Hypnogram | PathArgument | None
+
+
 def detect(
     source: PathArgument | ArrayLike,
     profile: PathArgument | None = None,
+    *,
+    out: PathArgument | None = None,
+    **options: Unpack[Options],
+) -> Run:
+    """Find the events in a file, a live run's folder, or an array of µV.
+
+    An array is shaped (samples,) or (samples, labels). Without a profile, a run folder is processed
+    as it was live, and anything else as "scalp-eeg". The run folder is kept only if `out` is given.
+    The options are `preset`, `files`, `settings`, `channels`, `rate_hz`, `labels` and `hypnogram`.
+    """
+    job = prepare(source, profile, **options)
+    with TemporaryDirectory() as scratch:
+        job.run(Path(out or scratch))
+        return read_run(out or scratch)
+
+
+def prepare(
+    source: PathArgument | ArrayLike,
+    profile: PathArgument | None,
     *,
     preset: PathArgument | None = None,
     files: PathArgument | Sequence[PathArgument] = (),
@@ -36,43 +70,26 @@ def detect(
     rate_hz: float | None = None,
     labels: Sequence[str] | None = None,
     hypnogram: Hypnogram | PathArgument | None = None,
-    out: PathArgument | None = None,
-) -> Run:
-    """Find the events in a file, a live run's folder, or an array of µV.
-
-    An array is shaped (samples,) or (samples, labels), and needs `rate_hz`. `profile`, `preset`,
-    `files` and `settings` are those of `load_config`. Without a profile, a run folder is processed
-    as it was live, and anything else as "scalp-eeg". The run folder is kept only if `out` is given.
-    """
+) -> "Job":
+    path = Path(source) if isinstance(source, str | os.PathLike) else None
+    if path and labels:
+        raise UserError("`labels` names an array's columns. To pick from a file, use `channels`.")
     if channels:
         picks = [channels] if isinstance(channels, str) else list(channels)
         settings = {**(settings or {}), "montage.channels": picks}
-    path = Path(source) if isinstance(source, str | os.PathLike) else None
-    config = config_for(path, profile, preset, files, settings)
-    if path and labels:
-        raise UserError("`labels` names an array's columns. To pick from a file, use `channels`.")
-    recording = open_recording(path, config.stream.name) if path else ArrayRecording(source, labels)
+    if profile or not (path and path.is_dir()):
+        config = load_config(profile or "scalp-eeg", preset=preset, files=files, settings=settings)
+    elif preset:
+        raise UserError("To change a run's preset, name the --profile too.")
+    else:
+        config = validate(merge(read_info(path)["config"], overrides(files, settings)))
+    if path:
+        recording = open_recording(path, config.stream.name)
+    else:
+        recording = ArrayRecording(np.asarray(source), labels)
     if isinstance(hypnogram, str | os.PathLike):
         hypnogram = Hypnogram(hypnogram)
-    job = Job(Signal(recording, config, rate_hz), config, hypnogram)
-    with TemporaryDirectory() as scratch:
-        job.run(Path(out or scratch))
-        return read_run(out or scratch)
-
-
-def config_for(
-    source: Path | None,
-    profile: PathArgument | None,
-    preset: PathArgument | None,
-    files: PathArgument | Sequence[PathArgument],
-    settings: Mapping[str, Any] | None,
-) -> Config:
-    """A run folder brings its own configuration, unless a profile is named."""
-    if profile or not (source and source.is_dir()):
-        return load_config(profile or "scalp-eeg", preset=preset, files=files, settings=settings)
-    if preset:
-        raise UserError("To change a run's preset, name the --profile too.")
-    return validate(merge(read_info(source)["config"], overrides(files, settings)))
+    return Job(Signal(recording, config, rate_hz), config, hypnogram)
 
 
 class Job:
@@ -92,13 +109,17 @@ class Job:
     def notes(self) -> list[str]:
         return [*self.signal.notes, *self.engine.notes]
 
+    def again(self, config: Config) -> "Job":
+        """Another pass over the same signal."""
+        return Job(self.signal, config, self._hypnogram)
+
     def run(
         self,
         out: Path,
         block: int | None = None,
         on_progress: Callable[[float], None] = lambda share: None,
     ) -> Info:
-        """Write the run folder, and return its run.json. If that fails, leave nothing in the way."""
+        """Write the run folder, and return its run.json. If that fails, leave it empty."""
         check_vacant(out)
         writer = RunWriter(out, new_run_id(), self.engine.config, self._source(), self.notes)
         try:

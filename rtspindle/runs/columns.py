@@ -51,6 +51,7 @@ EVENTS: Columns = {
     "id": _column("Kind, channel and count. The same in every run on the same samples."),
     "chirp_hz_per_s": _column("How fast a burst's frequency rose, or fell if negative.", "Hz/s"),
     "subtype": _column("By frequency.", slow="Below fast_from_hz.", fast="From fast_from_hz up."),
+    "evidence": _column("The most that a burst's causal evidence reached.", "arbitrary"),
 }
 
 STATES: Columns = {**_SPAN, "trial_type": _column("The gate's state.", None, **_STATES)}

@@ -12,7 +12,7 @@ from rtspindle.runs.columns import EVENTS, TABLES
 
 NO_VALUE = "n/a"
 TEXT_MARK = "'"
-"""Put before text that a spreadsheet would run as a formula, or a reader would take for no value."""
+"""Put before text that a spreadsheet would run as a formula, or a reader take for no value."""
 
 _TIME_DIGITS = 6
 
@@ -84,7 +84,7 @@ class Tables:
         duration_s = round(end_s, _TIME_DIGITS) - round(onset_s, _TIME_DIGITS)  # so that rows tile
         if duration_s > 0:
             totals[kind] = totals.get(kind, 0) + duration_s
-            cells = (onset_s, duration_s, kind, *more)
+            cells: tuple[float | str, ...] = (onset_s, duration_s, kind, *more)
             self._writers[table].writerow([_cell(cell, f".{_TIME_DIGITS}f") for cell in cells])
 
 

@@ -103,7 +103,7 @@ class EdfRecording(Recording):
             return records.view("<i2")
         padded = np.zeros((len(records), self._record_bytes // 3, 4), np.uint8)
         padded[..., 1:] = records.reshape(len(records), -1, 3)
-        return padded.view("<i4")[..., 0] >> 8
+        return np.asarray(padded.view("<i4")[..., 0] >> 8)
 
     def _record_onset_s(self, timekeeper: _Signal, record: bytes, index: int) -> float:
         start = timekeeper.start * self._width
@@ -136,7 +136,7 @@ class EdfRecording(Recording):
             raise UserError(f"{self.name} has a header but no whole data record.")
         if rest or (declared and declared > 0 and declared != records):
             self.notes.append(
-                f"{self.name} is not as long as its header says: reading its {records} whole records."
+                f"{self.name} is not as long as its header says: reading {records} whole records."
             )
         return records
 

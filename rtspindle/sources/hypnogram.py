@@ -137,14 +137,14 @@ class Hypnogram:
             return wanted
         if unknown := stages - _NREM - _OTHER:
             raise UserError(
-                f"{path} has stages whose meaning differs between labs: {listing(sorted(unknown))}. "
+                f"{path} has stages that differ between labs: {listing(sorted(unknown))}. "
                 "Say which are NREM, as in --nrem 2,3."
             )
         return _NREM
 
 
 def _key(stage: str) -> str:
-    """One spelling for `N2`, `n2` and `Sleep stage N2`; `Sleep stage 2` is `s2`, and `2.0` is `2`."""
+    """`N2` and `Sleep stage N2` become `n2`, `Sleep stage 2` becomes `s2`, and `2.0` `2`."""
     if (code := number(stage)) is not None and math.isfinite(code):
         return f"{code:g}"
     bare = re.sub(r"^(sleep)?(stage)?", "", re.sub(r"[\s_-]", "", stage.lower()))

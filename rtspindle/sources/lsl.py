@@ -15,7 +15,7 @@ Scope: TypeAlias = Literal["machine", "link", "site"]
 
 _SETTLE_S = 0.7  # after the first answer, for a second stream of the same name to answer too
 _OWN_FILES = ("lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.cfg")
-_CONFINED = """\
+CONFINED = """\
 [ports]
 IPv6 = disable
 [multicast]
@@ -126,7 +126,7 @@ def _configuration(scope: Scope, hosts: Sequence[str]) -> str:
     for host in hosts:
         if not re.fullmatch(r"[\w.-]+", host, re.ASCII):
             raise UserError(f'--lsl-host takes a host\'s name or IPv4 address, not "{host}".')
-    discovery = _CONFINED if scope == "machine" else f"[multicast]\nResolveScope = {scope}\n"
+    discovery = CONFINED if scope == "machine" else f"[multicast]\nResolveScope = {scope}\n"
     peers = ", ".join(("127.0.0.1", *hosts))
     return f"{discovery}[lab]\nKnownPeers = {{{peers}}}\n[log]\nlevel = -3\n"
 

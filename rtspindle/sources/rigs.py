@@ -64,9 +64,9 @@ def _primate(size_uv: float) -> dict[SleepStage, Spectrum]:
 
 
 _MOUSE: dict[SleepStage, Spectrum] = {
-    "wake": Spectrum(35, 4, 1.7, rhythm_hz=8, rhythm_height=2),
-    "nrem": Spectrum(50, 4, 2.8),
-    "rem": Spectrum(35, 4, 1.7, rhythm_hz=7.5, rhythm_height=8),
+    "wake": Spectrum(28, 4, 1.4, rhythm_hz=8, rhythm_height=2),
+    "nrem": Spectrum(36, 4, 2.8),
+    "rem": Spectrum(28, 4, 1.6, rhythm_hz=7.5, rhythm_height=8),
 }
 
 

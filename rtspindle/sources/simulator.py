@@ -31,6 +31,8 @@ _SLOT_SHARES: dict[Kind, float] = {
 }
 _CHANNEL_SHARE = 0.75  # the chance that a channel takes part in an event
 _CHIRP_HZ_PER_S = -0.8
+_GAMMA_FROM_HZ = 40
+_GAMMA_DROP = 0.4  # of its amplitude, at the trough
 _EMG_RMS_UV: dict[SleepStage, float] = {"wake": 30, "nrem": 6, "rem": 3}
 
 
@@ -95,10 +97,10 @@ def simulate(
         samples[:, -1] = tone * rng.standard_normal(len(times))
 
     events = list(_plan_events(rig, config, brain, spans, strength, rng))
-    for event in events:
-        start, stop = np.searchsorted(times, (event.onset, event.onset + 3 * event.duration))
-        wave = _waveform(event, times[start:stop] - event.onset, rng)
-        samples[start:stop, brain.index(event.channel)] += wave
+    for column, label in enumerate(brain):
+        _plant(
+            [event for event in events if event.channel == label], samples[:, column], times, rng
+        )
 
     count = rng.poisson(artifacts_per_hour * duration_s / 3600)
     artifacts = tuple(sorted(rng.uniform(0, duration_s, count).tolist()))
@@ -131,13 +133,14 @@ def _share(
     corners = [
         at for _, onset, length in spans for at in (onset + min(0.5, length), onset + length)
     ]
-    return np.sqrt(np.interp(times, corners, np.repeat([span[0] == stage for span in spans], 2)))
+    present = np.repeat([span[0] == stage for span in spans], 2)
+    return np.asarray(np.sqrt(np.interp(times, corners, present)))
 
 
 def _noise(
     rig: Rig, stage: SleepStage, count: int, rate_hz: float, rng: np.random.Generator
 ) -> Floats:
-    density = rig.density(stage, np.fft.rfftfreq(count, 1 / rate_hz))
+    density = rig.density(stage, np.arange(count // 2 + 1) * float(rate_hz / count))
     white = np.fft.rfft(rng.standard_normal(count))
     return np.fft.irfft(white * np.sqrt(density * rate_hz / 2), count)
 
@@ -164,7 +167,7 @@ def _plan_events(
             parts = list(_plan_slot(kind, trough_s, rig, rng))
             taking_part = rng.random(len(labels)) < _CHANNEL_SHARE
             taking_part[rng.integers(len(labels))] = True
-            for column in np.flatnonzero(taking_part):
+            for column in np.flatnonzero(taking_part).tolist():
                 lag_s = 0.05 * column / len(labels)  # they travel from the front to the back
                 for name, start_s, duration_s, hz in parts:
                     yield PlantedEvent(
@@ -189,6 +192,24 @@ def _plan_slot(
     if kind in ("sequence", "spindle"):
         hz = rng.normal(rig.spindle_hz, 0.4)
         yield "spindle", trough_s + rng.uniform(0.15, 0.55), rng.uniform(0.9, 1.7), hz
+
+
+def _plant(
+    events: Sequence[PlantedEvent],
+    channel: NDArray[np.float32],
+    times: Floats,
+    rng: np.random.Generator,
+) -> None:
+    """Add one channel's events. In a downstate the cortex falls silent, so its gamma drops."""
+    spectrum = np.fft.rfft(channel)
+    spectrum[: round(_GAMMA_FROM_HZ * times[-1])] = 0
+    gamma = np.fft.irfft(spectrum, len(channel))
+    for event in events:
+        span = slice(*np.searchsorted(times, (event.onset, event.onset + 3 * event.duration)))
+        wave = _waveform(event, times[span] - event.onset, rng)
+        channel[span] += wave
+        if event.trial_type == "downstate":
+            channel[span] += _GAMMA_DROP * np.minimum(wave / event.amplitude_uv, 0) * gamma[span]
 
 
 def _waveform(event: PlantedEvent, since_s: Floats, rng: np.random.Generator) -> Floats:

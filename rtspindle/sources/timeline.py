@@ -1,9 +1,9 @@
 """From stamps and arrival times to gaps, and to the time at which each sample was taken.
 
 LSL has no sequence numbers. Stamps jitter between blocks, drift against the sample count, and may
-jump or come from another clock. What they do reliably is never to run early: the lowest recent value
-of stamp − count / rate is the stream's true origin. Samples are missing only if that floor rises for
-good, and the arrival times rise with it.
+jump or come from another clock. But jitter only ever makes them late, so the lowest recent value
+of stamp − count / rate is the stream's true origin. Samples are missing only if that floor rises
+for good, and the arrival times rise with it.
 """
 
 import math

@@ -1,0 +1,136 @@
+"""Turn a baseline night into a configuration file with which the next night starts ready."""
+
+from collections.abc import Callable
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, Unpack
+
+import tomli_w
+from numpy.typing import ArrayLike
+
+from rtspindle.config.load import PathArgument, Table, amend
+from rtspindle.config.sleep import Calibration
+from rtspindle.detectors.polarity import LEAST_DROP_DB
+from rtspindle.errors import UserError
+from rtspindle.offline.detect import Job, Options, prepare
+from rtspindle.runs.folder import Info
+
+_LEAST_NREM_S = 120
+_LEAST_SPINDLES = 20  # to move the band by
+_BAND_AROUND_HZ = (-2, 3)  # as 11-16 Hz lies around the usual 13 Hz
+_WHOLE_NIGHT = {"baseline.memory_s": 1e9, "baseline.frozen": False}
+
+
+def calibrate(
+    source: PathArgument | ArrayLike,
+    profile: PathArgument | None = None,
+    *,
+    out: PathArgument,
+    **options: Unpack[Options],
+) -> dict[str, Any]:
+    """Write a calibration to `out`, and return its settings. Other arguments are `detect`'s."""
+    return write_calibration(prepare(source, profile, **options), Path(out))[0]
+
+
+def write_calibration(
+    job: Job, out: Path, on_progress: Callable[[float], None] = lambda share: None
+) -> tuple[Table, list[str]]:
+    """Return the settings, and what they say in words.
+
+    A first pass finds the spindle frequency and the polarity. Both change what the baselines are
+    made of, so a second pass measures those.
+    """
+    if out.exists() or not out.parent.is_dir():
+        problem = (
+            "exists, and is never overwritten" if out.exists() else "is in no folder that exists"
+        )
+        raise UserError(f"{out} {problem}. Choose another --out.")
+    config = job.engine.config.model_copy(update={"calibration": Calibration()})
+    config = amend(config, _WHOLE_NIGHT)
+    exploring = amend(config, {"downstate.find_polarity": True})
+    first = _channels(job.again(exploring), lambda share: on_progress(share / 2))
+
+    band_hz = config.spindle.band_hz
+    counted = [
+        (c["spindle_hz"], c["confirmed_in_nrem"]["spindle"])
+        for c in first.values()
+        if c["spindle_hz"]
+    ]
+    count = sum(spindles for _, spindles in counted)
+    # A published method's band is part of the method. Only a preset that tunes itself is moved.
+    if config.spindle.trigger.tuning and count >= _LEAST_SPINDLES:
+        centre_hz = round(4 * sum(hz * spindles for hz, spindles in counted) / count) / 4
+        band_hz = centre_hz + _BAND_AROUND_HZ[0], centre_hz + _BAND_AROUND_HZ[1]
+    signs = {name: {"polarity": channel["polarity"]} for name, channel in first.items()}
+    settled = {
+        "spindle.band_hz": band_hz,
+        "downstate.find_polarity": False,
+        "calibration.channels": signs,
+    }
+    second = _channels(
+        job.again(amend(config, settled)), lambda share: on_progress(0.5 + share / 2)
+    )
+
+    settings = {
+        "spindle": {"band_hz": list(band_hz)},
+        "calibration": {
+            "preset": config.preset,
+            "channels": {name: _entry(channel) for name, channel in second.items()},
+        },
+    }
+    lines = [f"Spindle band: {band_hz[0]:g}-{band_hz[1]:g} Hz."]
+    lines += [_describe(name, second[name], first[name]) for name in second if name in first]
+    lines += [
+        f"{name}: left out, for too little clean NREM."
+        for name in job.engine.channels
+        if name not in second
+    ]
+    usage = [
+        "Made by `rtspindle calibrate`. Pass it to `run` or `detect` with --config.",
+        "Baselines start here and keep adapting, unless you --set baseline.frozen=true.",
+        "Each baseline is [centre, spread]; a threshold is centre + a multiple of spread.",
+    ]
+    comments = "".join(f"# {line}".rstrip() + "\n" for line in [*usage, "", *lines])
+    with out.open("x", encoding="utf-8") as file:
+        file.write(f"{comments}\n{tomli_w.dumps(settings)}")
+    return settings, lines
+
+
+def _channels(job: Job, on_progress: Callable[[float], None]) -> dict[str, Info]:
+    with TemporaryDirectory() as scratch:
+        channels = job.run(Path(scratch), on_progress=on_progress)["summary"]["channels"]
+    if usable := {name: each for name, each in channels.items() if each["nrem_s"] >= _LEAST_NREM_S}:
+        return usable
+    raise UserError(
+        f"{job.signal.name} has {max(each['nrem_s'] for each in channels.values()):.0f} s of clean "
+        f"NREM, and a calibration needs {_LEAST_NREM_S} s. Use a longer recording; or, if the gate "
+        "missed the sleep, give a --hypnogram or check --unit."
+    )
+
+
+def _entry(channel: Info) -> Table:
+    entry = {
+        key: round(channel[key], 3) for key in ("spindle_hz", "trough_to_peak_s") if channel[key]
+    }
+    baselines = {
+        name: [float(f"{value:.5g}") for value in pair]
+        for name, pair in channel["baselines"].items()
+    }
+    return {**entry, "polarity": channel["polarity"], "baselines": baselines}
+
+
+def _describe(name: str, channel: Info, explored: Info) -> str:
+    parts = [f"{channel['nrem_s'] / 60:.0f} min of NREM"]
+    if channel["spindle_hz"]:
+        parts.append(f"spindles at {channel['spindle_hz']:.1f} Hz")
+    if channel["trough_to_peak_s"]:
+        parts.append(f"trough to peak {channel['trough_to_peak_s']:.2f} s")
+    drop_db = explored["gamma_drop_db"] or 0
+    why = (
+        f"high gamma drops {drop_db:.1f} dB"
+        if drop_db > LEAST_DROP_DB
+        else "as set; high gamma does not tell"
+    )
+    parts.append(f"troughs {channel['polarity']} ({why})")
+    thresholds = (f"{kind} {uv:.3g} µV" for kind, uv in channel["thresholds_uv"].items() if uv)
+    return f"{name}: {', '.join(parts)}. Thresholds: {', '.join(thresholds)}."

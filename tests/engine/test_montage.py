@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+
+from rtspindle import UserError, detect
+from rtspindle.config.signal import Montage
+from rtspindle.engine.montage import resolve_montage
+
+LABELS = ["EEG C3-A2", "EEG Cz", "M1", "M2", "EOG left", "EMG chin", "ECG", "TRIGGER"]
+
+
+def names(labels=LABELS, **settings):
+    return [
+        channel.name for channel in resolve_montage(Montage(**settings), labels, "night.edf").brain
+    ]
+
+
+def test_by_default_only_brain_channels_are_detected_on():
+    assert names() == ["EEG C3-A2", "EEG Cz", "M1", "M2"]
+    assert names(reference=["m1", "m2"]) == ["EEG C3-A2", "EEG Cz"]
+
+
+def test_picks_match_across_case_and_prefixes_and_may_be_pairs():
+    assert names(channels=["cz", "C3-A2", "Cz-M1", "ECG"]) == [
+        "EEG Cz",
+        "EEG C3-A2",
+        "Cz-M1",
+        "ECG",
+    ]
+
+
+def test_contacts_are_paired_along_their_shafts():
+    labels = [
+        "EEG A1-Ref",
+        "EEG A2-Ref",
+        "POL A3",
+        "POL A5",
+        "A'1",
+        "A'2",
+        "LA09",
+        "LA10",
+        "DC01",
+        "DC02",
+        "POL $A1",
+    ]
+    assert names(labels, bipolar="shafts") == ["A1-A2", "A2-A3", "A'1-A'2", "LA09-LA10"]
+
+
+def test_an_unknown_or_ambiguous_channel_is_named_with_the_choices():
+    with pytest.raises(
+        UserError, match=r'night\.edf has no channel "C3"\. Did you mean "EEG C3-A2"\?'
+    ):
+        names(channels=["C3"])
+    with pytest.raises(UserError, match="could be any of EEG A1, POL A1"):
+        names(["EEG A1", "POL A1"], channels=["A1"])
+
+
+@pytest.mark.parametrize(
+    ("montage", "weights"),
+    [
+        ({"channels": ["Fz-Pz"]}, [1, 0, -1]),
+        ({"bipolar": [["Cz", "Fz"]]}, [-1, 1, 0]),
+        ({"channels": ["Fz"], "reference": ["Cz", "Pz"]}, [1, -0.5, -0.5]),
+        ({"channels": ["Fz"], "reference": "average"}, [2 / 3, -1 / 3, -1 / 3]),
+    ],
+)
+def test_a_derived_channel_gives_the_events_of_its_arithmetic(night, montage, weights):
+    brain = night.samples[:, :3]
+    derived = detect(
+        brain, rate_hz=250, labels=night.labels[:3], settings={"montage": montage}
+    ).events
+    by_hand = detect(brain @ np.array(weights), rate_hz=250).events
+    assert len(derived) > 10
+    np.testing.assert_allclose(
+        derived[["onset", "amplitude_uv"]], by_hand[["onset", "amplitude_uv"]], atol=2e-3
+    )

@@ -1,0 +1,95 @@
+"""What tests in several folders share."""
+
+import socket
+import subprocess
+import sys
+import time
+
+import edfio
+import numpy as np
+
+from rtspindle import Engine, Event, load_config
+
+COMMAND = [sys.executable, "-X", "utf8", "-m", "rtspindle"]
+PATIENCE_S = 120
+
+
+def rtspindle(*arguments, **options):
+    """Run the command to its end."""
+    command = [*COMMAND, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, encoding="utf-8", **options)
+
+
+def until(condition):
+    """Wait for a condition, and return its value."""
+    deadline_s = time.monotonic() + PATIENCE_S
+    while not (value := condition()):
+        assert time.monotonic() < deadline_s, "the condition never came true"
+        time.sleep(0.01)
+    return value
+
+
+def free_endpoint():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+
+
+def engine_for(night, settings=None, profile="scalp-eeg", preset=None):
+    return Engine(
+        load_config(profile, preset=preset, settings=settings), night.rate_hz, night.labels
+    )
+
+
+def messages_of(night, samples=None, settings=None, **choices):
+    """All that an engine says of a night, or of other samples in its place."""
+    engine = engine_for(night, settings, **choices)
+    return engine.process(night.samples if samples is None else samples) + engine.finish()
+
+
+def only(messages, kind=Event, **fields):
+    """The messages of one kind whose fields have these values."""
+    return [
+        message
+        for message in messages
+        if isinstance(message, kind) and all(getattr(message, k) == v for k, v in fields.items())
+    ]
+
+
+def noise(seconds, rate_hz=200, seed=0, channels=1):
+    """A background like N2's, without any event."""
+    count = round(seconds * rate_hz)
+    hz = np.fft.rfftfreq(count, 1 / rate_hz)[:, None]
+    white = np.fft.rfft(np.random.default_rng(seed).standard_normal((count, channels)), axis=0)
+    shaped = np.fft.irfft(white * hz / (hz + 0.3) / (1 + hz / 1.5) ** 1.1, count, axis=0)
+    return 20 * shaped / shaped.std()
+
+
+def burst(samples, rate_hz, onset_s, duration_s=1.0, hz=13.0, uv=30.0, chirp=0.0):
+    """Add a waxing and waning sine to the first channel."""
+    since_s = np.arange(round(duration_s * rate_hz)) / rate_hz
+    middle_s = since_s - duration_s / 2
+    wave = np.sin(np.pi * since_s / duration_s) * np.cos(
+        2 * np.pi * middle_s * (hz + chirp * middle_s / 2)
+    )
+    samples[round(onset_s * rate_hz) :][: len(wave), 0] += uv * wave
+
+
+def trough(samples, rate_hz, at_s, width_s=0.5, uv=150.0):
+    """Add one cycle of a slow wave to the first channel, its negative half first."""
+    wave = -np.sin(np.pi * np.arange(round(2 * width_s * rate_hz)) / (width_s * rate_hz))
+    samples[round((at_s - width_s / 2) * rate_hz) :][: len(wave), 0] += uv * wave
+
+
+def write_edf(path, columns, rate_hz, unit="uV"):
+    """`columns` are samples by label."""
+    signals = [
+        edfio.EdfSignal(np.asarray(samples, float), rate_hz, label=label, physical_dimension=unit)
+        for label, samples in columns.items()
+    ]
+    edfio.Edf(signals).write(path)
+    return path
+
+
+def night_as_edf(path, night):
+    return write_edf(path, dict(zip(night.labels, night.samples.T, strict=True)), night.rate_hz)
