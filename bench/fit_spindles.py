@@ -76,8 +76,10 @@ def log_threshold(recording: Recording) -> NDArray[np.float64]:
 
 def stretches(recording: Recording) -> Stretches:
     features = np.stack([log_envelope(recording, term) for term in SPINDLE.trigger.terms], axis=1)
-    floors = np.log([term.floor or 1e-15 for term in SPINDLE.trigger.terms])
-    features = np.maximum(features - log_threshold(recording)[:, None], floors)
+    features -= log_threshold(recording)[:, None]
+    for column, term in zip(features.T, SPINDLE.trigger.terms, strict=True):
+        if term.above:
+            column[:] = np.maximum(column - np.log(term.above), 0)
     last_s = len(recording.nrem) - 5
     marks = recording.spindles
     marks = marks[(marks[:, 0] >= SCORED_FROM_S) & (marks[:, 0] < last_s)]
@@ -109,9 +111,9 @@ def fit_weights(training: Sequence[Stretches]) -> tuple[NDArray[np.float64], flo
         )
         return float(value), np.append(-errors.sum(), slope + RIDGE * weights)
 
-    # A term with a floor guards against what these recordings hardly have, so its weight is kept.
+    # A guard is against what these recordings hardly have, so its weight is kept.
     terms = SPINDLE.trigger.terms
-    bounds = [(-50.0, 50.0), *((t.weight, t.weight) if t.floor else (-50.0, 50.0) for t in terms)]
+    bounds = [(-50.0, 50.0), *((t.weight, t.weight) if t.above else (-50.0, 50.0) for t in terms)]
     best = optimize.minimize(
         loss, np.zeros(len(bounds)), jac=True, method="L-BFGS-B", bounds=bounds
     ).x

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.signal import resample_poly
 
-from rtspindle import Engine, Event, Hypnogram, StateChange, load_config
+from rtspindle import Engine, Event, Hypnogram, StateChange, UserError, load_config
 from rtspindle.analysis.marks import read_marks, union
 from rtspindle.analysis.score import Agreement, Spans, match_spans, match_triggers
 from rtspindle.messages import Message
@@ -114,6 +115,7 @@ def _scored(times_s: NDArray[np.float64]) -> NDArray[np.bool_]:
 
 def _by_second(hypnogram: Hypnogram, seconds: int) -> NDArray[np.bool_]:
     chosen = np.zeros(seconds, bool)
-    for time_s, starts in hypnogram.changes():
-        chosen[max(round(time_s), 0) :] = starts
+    with suppress(UserError):  # no such file, or none of these stages in it
+        for time_s, starts in hypnogram.changes():
+            chosen[max(round(time_s), 0) :] = starts
     return chosen

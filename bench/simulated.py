@@ -59,24 +59,27 @@ def score_gate(night: Night, run: Run) -> tuple[float, float]:
     return float(is_open[nrem].mean()), float(1 - is_open[~nrem].mean())
 
 
+def score_profile(
+    profile: str, settings: Mapping[str, Any]
+) -> tuple[dict[str, Agreement], float, float]:
+    """By kind of event, and then the gate's two shares, over all the seeds."""
+    totals, gates = dict.fromkeys(get_args(TrialType), Agreement()), []
+    for seed in SEEDS:
+        night = simulate(profile, DURATION_S, seed=seed, channels=CHANNELS)
+        run = process(night, profile, settings)
+        totals = {kind: total + score_events(night, run, kind) for kind, total in totals.items()}
+        gates.append(score_gate(night, run))
+    opened, closed = np.mean(gates, axis=0)
+    return totals, opened, closed
+
+
 def main(settings: Mapping[str, Any]) -> None:
-    kinds = get_args(TrialType)
-    print(
-        f"{'F1 (precision, recall)':<24}", *(f"{kind:<20}" for kind in kinds), "gate open, closed"
-    )
+    kinds = (f"{kind:<20}" for kind in get_args(TrialType))
+    print(f"{'F1 (precision, recall)':<24}", *kinds, "gate open, closed")
     for profile in built_in("profile"):
-        totals, gates = dict.fromkeys(kinds, Agreement()), []
-        for seed in SEEDS:
-            night = simulate(profile, DURATION_S, seed=seed, channels=CHANNELS)
-            run = process(night, profile, settings)
-            totals = {
-                kind: total + score_events(night, run, kind) for kind, total in totals.items()
-            }
-            gates.append(score_gate(night, run))
-        cells = (f"{t.f1:.2f} ({t.precision or 0:.2f}, {t.recall:.2f})   " for t in totals.values())
-        print(
-            f"{profile:<24}", *cells, "{:.2f}, {:.2f}".format(*np.mean(gates, axis=0)), flush=True
-        )
+        totals, opened, closed = score_profile(profile, settings)
+        cells = (f"{t.f1:.3f} ({t.precision or 0:.2f}, {t.recall:.2f})  " for t in totals.values())
+        print(f"{profile:<24}", *cells, f"{opened:.2f}, {closed:.2f}", flush=True)
 
 
 if __name__ == "__main__":

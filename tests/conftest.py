@@ -38,7 +38,7 @@ def pytest_configure(config):
 
 @pytest.fixture(scope="session")
 def data():
-    """The folder of public recordings. See the README."""
+    """The folder of public recordings. See docs/architecture.md."""
     if not (folder := os.environ.get("RTSPINDLE_TEST_DATA")):
         pytest.skip("RTSPINDLE_TEST_DATA does not name a folder of public recordings")
     return Path(folder).resolve()

@@ -20,8 +20,8 @@ class Term(Settings):
     band_hz: Band | None = Field(None, description="The band. The default is the detector's own.")
     order: int = Field(2, ge=1, le=4, description="Butterworth sections in the band-pass.")
     smooth_s: NonNegativeFloat = Field(0.05, description="The time constant of its mean power.")
-    floor: NonNegativeFloat = Field(
-        0, description="In a trigger, it counts as at least this many peak thresholds."
+    above: PositiveFloat | None = Field(
+        None, description="Makes it a guard: only what passes this many peak thresholds counts."
     )
     split: int = Field(
         1, ge=1, le=MAX_SPLIT, description="Cut the band into this many, and take the strongest."

@@ -36,8 +36,8 @@ class Gate(Settings):
             raise ValueError("the weights of the terms must add up to zero")
         if not all(term.band_hz for term in self.terms):
             raise ValueError("each of the terms needs a band_hz")
-        if any(term.floor for term in self.terms):
-            raise ValueError("a floor has no meaning in the gate's terms")
+        if any(term.above for term in self.terms):
+            raise ValueError("`above` has no meaning in the gate's terms")
         return self
 
 

@@ -19,7 +19,8 @@ _VOTES_TO_DOUBT = 3.0  # every part starts with these, so that no early event se
 
 class Term(Record):
     weight: float
-    least_power: float
+    scale: float
+    least: float  # of its scaled power
     count: int
     parts: Annotated[Many[Envelope], MAX_SPLIT]
 
@@ -58,7 +59,7 @@ def set_evidence(
     for index, wanted in enumerate(terms):
         term = evidence.terms[index]
         term.weight, term.count = wanted.weight, wanted.split
-        term.least_power = max(wanted.floor**2, 1e-30)
+        term.scale, term.least = (wanted.above**-2, 1.0) if wanted.above else (1.0, 1e-30)
         for part, band_hz in enumerate(parts_hz(wanted, own_band_hz)):
             set_envelope(term.parts[part], band_hz, wanted.order, wanted.smooth_s, tick_hz)
 
@@ -73,7 +74,7 @@ def weigh(evidence: Evidence, state: EvidenceState, pace: Pace, x: Lanes, unit: 
             part = state.terms[index].parts[number]
             power = follow(term.parts[number], part.envelope, pace, x)
             strongest = maximum(strongest, power * (1.0 - load(part.handicap)))
-        total += 0.5 * term.weight * log(maximum(strongest * scale, term.least_power))
+        total += 0.5 * term.weight * log(maximum(strongest * scale * term.scale, term.least))
     return total
 
 

@@ -97,6 +97,7 @@ class Hypnogram:
             titles = rows.pop(0)[1]
         if not rows:
             raise UserError(f"{path} has no sleep stages. Name the ones that are NREM with --nrem.")
+        rows = [(line, _rejoin_stage(cells)) for line, cells in rows]
         width, epoch_s = len(rows[0][1]), self.epoch_s or 30
         times = []
         for line, cells in rows:
@@ -141,6 +142,12 @@ class Hypnogram:
                 "Say which are NREM, as in --nrem 2,3."
             )
         return _NREM
+
+
+def _rejoin_stage(cells: list[str]) -> list[str]:
+    """Where spaces separate the columns, `Sleep stage 2` has been cut in three."""
+    first = next((i for i, cell in enumerate(cells) if cell.lower() in ("sleep", "stage")), None)
+    return cells if first is None else [*cells[:first], " ".join(cells[first:])]
 
 
 def _key(stage: str) -> str:

@@ -20,6 +20,7 @@ _PLAUSIBLE_TRANSPORT_S = (-0.1, 2.0)
 class _Shift:
     """The stamps are later than the count explains. So far, by at least `size_s`."""
 
+    first_size_s: float
     size_s: float
     skew_s: float
     arrival_s: float
@@ -78,8 +79,8 @@ class Timeline:
 
     def _follow_shift(self, size_s: float, skew_s: float, arrival_s: float) -> int:
         shift = self._shift
-        if shift is None or size_s < shift.size_s - self._gap_s:  # a backlog, still draining
-            shift = self._shift = _Shift(size_s, skew_s, arrival_s, self.samples)
+        if shift is None or size_s < shift.first_size_s - self._gap_s:  # a backlog, draining
+            shift = self._shift = _Shift(size_s, size_s, skew_s, arrival_s, self.samples)
         shift.size_s, shift.skew_s = min(shift.size_s, size_s), min(shift.skew_s, skew_s)
         lasted_s = min(arrival_s - shift.arrival_s, (self.samples - shift.samples) / self._rate_hz)
         if lasted_s < _LASTING_S:

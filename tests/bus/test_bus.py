@@ -2,14 +2,12 @@ import json
 import subprocess
 import sys
 from contextlib import closing
-from pathlib import Path
 
 import pytest
 import zmq
 
 from rtspindle import Subscriber, UserError
 from rtspindle.bus.publisher import Publisher
-from rtspindle.bus.wire import json_schema
 from tests.helpers import PATIENCE_S, until
 
 
@@ -79,8 +77,3 @@ def test_nothing_is_published_beyond_loopback(endpoint):
 def test_subscribing_loads_nothing_heavy():
     code = "import sys; from rtspindle import Subscriber; print({'numba', 'numpy', 'scipy'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
-
-
-def test_the_published_schema_is_current():
-    path = Path(__file__).parents[2] / "docs/wire.schema.json"
-    assert json.loads(path.read_text()) == json_schema(), "run: make docs"

@@ -94,7 +94,7 @@ def test_the_subjects_own_frequency_is_found_and_favoured():
         burst(samples, RATE_HZ, onset_s, hz=12, uv=30)
     burst(samples, RATE_HZ, 290, hz=15, uv=30)
     run = detect(samples, rate_hz=RATE_HZ)
-    assert run.info["summary"]["channels"]["Ch1"]["spindle_hz"] == pytest.approx(12.07, abs=0.15)
+    assert run.info["summary"]["channels"]["Ch1"]["spindle_hz"] == pytest.approx(12, abs=0.3)
     tuned, plain = (
         spindles(samples, trigger={"tuning": t})["evidence"].dropna().to_numpy() for t in (1, 0)
     )

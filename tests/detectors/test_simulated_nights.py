@@ -1,7 +1,6 @@
 import pytest
 
 from bench import simulated
-from rtspindle import simulate
 from rtspindle.config.load import built_in
 
 # These published thresholds are far from 6 times the median. See docs/accuracy.md.
@@ -17,13 +16,7 @@ FOR_SUCH_EVENTS = {
 
 @pytest.mark.parametrize("profile", built_in("profile"))
 def test_detectors_and_gate_find_what_was_planted(profile):
-    night = simulate(profile, 1800, seed=1, channels=4)
-    run = simulated.process(night, profile, FOR_SUCH_EVENTS.get(profile, {}))
-    f1s = {
-        kind: simulated.score_events(night, run, kind).f1
-        for kind in ("spindle", "theta_burst", "downstate")
-    }
-    assert min(f1s.values()) >= 0.9, f1s
-    opened, closed = simulated.score_gate(night, run)
+    by_kind, opened, closed = simulated.score_profile(profile, FOR_SUCH_EVENTS.get(profile, {}))
+    assert min(agreement.f1 for agreement in by_kind.values()) >= 0.9
     assert opened >= 0.88
     assert closed >= 0.90

@@ -113,11 +113,11 @@ def test_through_gaps_every_trigger_gets_one_verdict_whatever_the_blocks(gaps, b
 def test_more_messages_than_the_outbox_holds_all_arrive():
     night = rough_night()
     crowd = replace(
-        night, labels=tuple(map(str, range(400))), samples=np.tile(night.samples[:, :1], 400)
+        night, labels=tuple(map(str, range(800))), samples=np.tile(night.samples[:, :1], 800)
     )
     messages = messages_of(crowd, settings=SHORT_WARMUP)
     assert len(messages) > 1.5 * COLLECT_AT
-    assert len(only(messages)) == 400 * len(only(messages, channel="399"))
+    assert len(only(messages)) == 800 * len(only(messages, channel="799"))
 
 
 @pytest.mark.parametrize("block", [np.empty((0, 2)), []])

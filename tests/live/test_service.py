@@ -86,7 +86,7 @@ def test_neuroscans_counts_are_scaled_and_its_trigger_is_only_recorded(
     (signal, _), _ = pyxdf.load_xdf(tmp_path / "run/raw.xdf")
     np.testing.assert_array_equal(signal["time_series"], counts)
     assert read_run(tmp_path / "run").events.equals(
-        detect(counts[:, :2] * 0.05, "synamps2", rate_hz=250).events
+        detect(counts[:, :2] * 0.05, "synamps2", rate_hz=250, labels=["Ch1", "Ch2"]).events
     )
     assert verify(tmp_path / "run")
 

@@ -1,0 +1,73 @@
+"""Write the pages that are made from the code: `python -m docs.generate`."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import BaseModel
+
+from rtspindle.bus.wire import json_schema
+from rtspindle.config import Config
+
+_INTRODUCTION = """\
+# Settings reference
+
+Made from the settings models by `make docs`. [Configuration](configuration.md) says how to set
+them. A profile or preset overrides these defaults: `rtspindle profiles NAME` prints its values,
+and a run's `run.json` has them all. Units are in the names.
+"""
+
+
+def settings_page() -> str:
+    described: dict[type[BaseModel], str] = {}
+    return "\n".join([_INTRODUCTION, *_group(Config, "", described)])
+
+
+def pages() -> dict[str, str]:
+    schema = json.dumps(json_schema(), indent=1) + "\n"
+    return {"settings.md": settings_page(), "wire.schema.json": schema}
+
+
+def _group(
+    model: type[BaseModel], key: str, described: dict[type[BaseModel], str]
+) -> Iterator[str]:
+    heading = f"## `{key}`" if key else "## Top level"
+    if model in described:
+        yield f"{heading}\n\nAs `{described[model]}`.\n"
+        return
+    described[model] = key
+    summary = "\n".join(line.strip() for line in (model.__doc__ or "").strip().splitlines())
+    inner = {name: _model_in(field.annotation) for name, field in model.model_fields.items()}
+    rows = [
+        f"| `{name}` | {_default(field)} | {field.description}{_choices(field.annotation)} |"
+        for name, field in model.model_fields.items()
+        if field.description
+    ]
+    yield "\n".join(
+        [heading, "", summary, "", "| key | default | meaning |", "|---|---|---|", *rows, ""]
+    )
+    for name, child in inner.items():
+        if child:
+            yield from _group(child, f"{key}.{name}".lstrip("."), described)
+
+
+def _model_in(annotation: Any) -> type[BaseModel] | None:
+    kinds = (annotation, *get_args(annotation))
+    return next((kind for kind in kinds if hasattr(kind, "model_fields")), None)
+
+
+def _default(field: Any) -> str:
+    if field.is_required() or _model_in(field.annotation):
+        return "by preset" if field.is_required() else ""
+    return "unset" if field.default is None else f"`{json.dumps(field.default)}`"
+
+
+def _choices(annotation: Any) -> str:
+    words = [f"`{each}`" for each in get_args(annotation) if isinstance(each, str)]
+    return f" One of {', '.join(words)}." if words else ""
+
+
+if __name__ == "__main__":
+    for name, text in pages().items():
+        Path(__file__).with_name(name).write_text(text, encoding="utf-8", newline="\n")
