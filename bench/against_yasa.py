@@ -25,9 +25,7 @@ def main(folder: Path) -> None:
     rows = {each.name: (*score_spindles(each, {}), score_yasa(each)) for each in dreams(folder)}
     by_trigger, by_overlap, theirs = (pooled(column) for column in zip(*rows.values(), strict=True))
     rows["pooled"] = by_trigger, by_overlap, theirs
-    print(
-        f"{'':<12}{'marks':>6}{'trigger F1':>12}{'delay, ms':>11}{'interval F1':>13}{'YASA ' + yasa.__version__:>13}"
-    )
+    print(f"{'marks':>18}  trigger F1  delay, ms  interval F1   YASA {yasa.__version__}")
     for name, (by_trigger, by_overlap, theirs) in rows.items():
         delay_ms = 1000 * (by_trigger.median_delay_s or float("nan"))
         f1s = f"{by_overlap.f1 or 0:>13.3f}{theirs.f1 or 0:>13.3f}"

@@ -51,7 +51,7 @@ def main() -> None:
     for channels, rate_hz, block in SHAPES:
         seconds = LEAD_IN_S + PASS_S * PASSES
         night = simulate("clinical-seeg", seconds, stages=[("nrem", seconds)], rate_hz=rate_hz)
-        samples = np.ascontiguousarray(night.samples[:, np.arange(channels) % 16]) / 4
+        samples = np.ascontiguousarray(night.samples[:, np.arange(channels) % 16] / 4, np.float32)
         engine = Engine(load_config(), rate_hz, [f"E{index}" for index in range(channels)])
         engine.process(samples[: LEAD_IN_S * rate_hz])
         rivals = engine.process, streaming_scipy(rate_hz, channels)

@@ -37,9 +37,7 @@ def main(folder: Path, picture: Path) -> None:
         axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(picture, dpi=110)
     for sensitivity, result, delay_ms in zip(SENSITIVITIES, results, delays_ms, strict=True):
-        print(
-            f"{sensitivity:+.1f}: F1 {result.f1:.2f}, precision {result.precision:.2f}, {delay_ms:.0f} ms"
-        )
+        print(f"{sensitivity:+.1f}: F1 {result.f1:.2f} at {delay_ms:.0f} ms")
 
 
 if __name__ == "__main__":

@@ -74,7 +74,8 @@ def forward_backward(shape: str, corners_hz: Band, order: int) -> Gain:
         zpk = signal.cheby2(order, 20, corners_hz, "bandpass", analog=True, output="zpk")
     else:
         zpk = signal.butter(order, corners_hz, "bandpass", analog=True, output="zpk")
-    return lambda hz: np.abs(signal.freqs_zpk(*zpk, hz)[1]) ** 2
+    zeros, poles, gain = zpk
+    return lambda hz: np.abs(signal.freqs_zpk(zeros, poles, gain, hz)[1]) ** 2
 
 
 def cosine_edged(band_hz: Band, stops_hz: Band) -> Gain:

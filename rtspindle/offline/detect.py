@@ -159,6 +159,7 @@ class Job:
         return {
             "live": False,
             "name": self.signal.name,
+            "path": self.signal.recording.path and os.fspath(self.signal.recording.path.resolve()),
             "rate_hz": self.signal.rate_hz,
             "scales_uv": dict(zip(self.signal.labels, self.signal.scales_uv, strict=True)),
             "hypnogram": hypnogram and asdict(hypnogram) | {"path": os.fspath(hypnogram.path)},

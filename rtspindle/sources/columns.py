@@ -45,7 +45,7 @@ class ColumnRecording(Recording):
             and not (self._width > 1 and _is_filler(channel.label, table[:, column]))
         ]
         kept = (channels[column] for column in self._columns)
-        super().__init__(str(path), [ChannelInfo(each.label, each.unit, rate_hz) for each in kept])
+        super().__init__(path, [ChannelInfo(each.label, each.unit, rate_hz) for each in kept])
 
     def read(self, columns: Sequence[int], rate_hz: float) -> Iterator[Piece]:
         picked, size = [self._columns[column] for column in columns], self._path.stat().st_size

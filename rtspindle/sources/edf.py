@@ -58,7 +58,7 @@ class EdfRecording(Recording):
         self._timekeeper = notes[0] if notes and header[195:197] == b"+D" else None
         self._record_s = self._number(_text(header[244:252]), "record duration")
         super().__init__(
-            str(path),
+            path,
             [
                 ChannelInfo(
                     each.fields["label"], each.fields["unit"], each.samples / self._record_s

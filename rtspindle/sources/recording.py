@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,8 +21,9 @@ PIECE_VALUES = 1 << 18
 class Recording(ABC):
     """`name` is for messages, and `notes` say what was unusual about it."""
 
-    def __init__(self, name: str, channels: Sequence[ChannelInfo]) -> None:
-        self.name, self.channels = name, tuple(channels)
+    def __init__(self, origin: Path | str, channels: Sequence[ChannelInfo]) -> None:
+        self.name, self.channels = str(origin), tuple(channels)
+        self.path = origin if isinstance(origin, Path) else None
         self.notes: list[str] = []
         self.share_read = 0.0
 

@@ -140,7 +140,7 @@ def _share(
 def _noise(
     rig: Rig, stage: SleepStage, count: int, rate_hz: float, rng: np.random.Generator
 ) -> Floats:
-    density = rig.density(stage, np.arange(count // 2 + 1) * float(rate_hz / count))
+    density = rig.density(stage, np.asarray(np.fft.rfftfreq(count, 1 / rate_hz), np.float64))
     white = np.fft.rfft(rng.standard_normal(count))
     return np.fft.irfft(white * np.sqrt(density * rate_hz / 2), count)
 

@@ -41,7 +41,7 @@ class XdfRecording(Recording):
         self._header = signals[self._stream]
         kinds = {each.type: key for key, each in headers.items()}
         self._commands = kinds.get(xdf_format.COMMAND_STREAM_TYPE)
-        super().__init__(str(path), self._header.channels)
+        super().__init__(path, self._header.channels)
         if damaged:
             self.notes.append(f"{path} is cut off or damaged: reading every whole chunk.")
 

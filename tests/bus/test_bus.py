@@ -10,6 +10,8 @@ from rtspindle import Subscriber, UserError
 from rtspindle.bus.publisher import Publisher
 from tests.helpers import PATIENCE_S, until
 
+HEAVY = {"numba", "numpy", "scipy"}
+
 
 @pytest.fixture
 def publisher():
@@ -75,5 +77,5 @@ def test_nothing_is_published_beyond_loopback(endpoint):
 
 
 def test_subscribing_loads_nothing_heavy():
-    code = "import sys; from rtspindle import Subscriber; print({'numba', 'numpy', 'scipy'} & set(sys.modules))"
+    code = f"import sys; from rtspindle import Subscriber; print({HEAVY} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

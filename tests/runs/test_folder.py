@@ -6,7 +6,8 @@ import pytest
 
 from rtspindle import UserError, detect, read_run
 
-CONTRACT = "onset duration trial_type channel status reason state trigger decided peak frequency_hz amplitude_uv id"
+CONTRACT = """onset duration trial_type channel status reason state trigger decided peak
+frequency_hz amplitude_uv id"""
 
 
 def rows(path):
