@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from rtspindle.engine import Engine
     from rtspindle.errors import UserError
     from rtspindle.live.service import Service
-    from rtspindle.messages import Event, FlagChange, Gap, StateChange
+    from rtspindle.messages import Event, FlagChange, Gap, Group, StateChange
     from rtspindle.offline.detect import detect
     from rtspindle.offline.replay import Replay
     from rtspindle.offline.verify import verify
@@ -31,6 +31,7 @@ __all__ = [
     "Event",
     "FlagChange",
     "Gap",
+    "Group",
     "Hypnogram",
     "Replay",
     "Run",
@@ -55,7 +56,7 @@ _HOMES = {
     "engine": ("Engine",),
     "errors": ("UserError",),
     "live.service": ("Service",),
-    "messages": ("Event", "FlagChange", "Gap", "StateChange"),
+    "messages": ("Event", "FlagChange", "Gap", "Group", "StateChange"),
     "offline.detect": ("detect",),
     "offline.replay": ("Replay",),
     "offline.verify": ("verify",),

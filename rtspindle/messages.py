@@ -37,6 +37,30 @@ class Event:
     chirp_hz_per_s: float | None
     subtype: str | None
     evidence: float | None
+    falling_uv_per_s: float | None
+    rising_uv_per_s: float | None
+    downstate_id: str | None = None
+    theta_burst_id: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Group:
+    """Concurrent spindles, or concurrent downstates. Channels and members are in order of time."""
+
+    sample: int
+    id: str
+    trial_type: TrialType
+    status: EventStatus
+    reason: str | None
+    state: StateName
+    onset: float
+    duration: float
+    decided: float
+    channel_share: float
+    extent: Literal["local", "global"]
+    region: str | None
+    channels: tuple[str, ...]
+    members: tuple[str, ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,7 +82,7 @@ class FlagChange:
     flag: FlagName
 
 
-Message: TypeAlias = Event | StateChange | FlagChange
+Message: TypeAlias = Event | Group | StateChange | FlagChange
 
 
 @dataclass(frozen=True)
@@ -76,6 +100,10 @@ class ChannelSummary:
     polarity: Literal["negative", "positive"]
     gamma_drop_db: float | None
     """How far 60-100 Hz power falls in its downstates, if `downstate.find_polarity` is on."""
+    spindle_peak_db: float | None
+    """How far the spindle band stands over 1/f in NREM, if a veto measures that."""
+    unqualified: tuple[str, ...]
+    """The kinds of event that are rejected on this channel as unqualified."""
 
 
 @dataclass(frozen=True, slots=True)

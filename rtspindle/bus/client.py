@@ -11,7 +11,15 @@ import zmq
 from rtspindle.bus import DEFAULT_ENDPOINT
 from rtspindle.errors import UserError, listing
 
-TOPICS = ("event.spindle", "event.downstate", "event.theta_burst", "state", "health")
+TOPICS = (
+    "event.spindle",
+    "event.downstate",
+    "event.theta_burst",
+    "group.spindle",
+    "group.downstate",
+    "state",
+    "health",
+)
 
 _POLL_S = 0.25  # waits are cut into steps, so that Ctrl-C is heard on Windows too
 

@@ -65,6 +65,29 @@ class EventMessage(Decision):
     chirp_hz_per_s: float | None
     subtype: str | None
     evidence: float | None
+    falling_uv_per_s: float | None
+    rising_uv_per_s: float | None
+    downstate_id: str | None
+    theta_burst_id: str | None
+
+
+class GroupMessage(Decision):
+    """On group.spindle and group.downstate. The fields are groups.tsv's."""
+
+    id: str
+    trial_type: TrialType
+    status: EventStatus
+    reason: str | None
+    state: StateName
+    onset: float
+    lsl_onset: float
+    duration: float
+    decided: float
+    channel_share: float
+    extent: Literal["local", "global"]
+    region: str | None
+    channels: list[str]
+    members: list[str]
 
 
 class StateMessage(Decision):
@@ -92,5 +115,5 @@ class HealthMessage(Envelope):
 
 def json_schema() -> dict[str, Any]:
     """The JSON Schema of a message's second frame."""
-    schema = TypeAdapter(EventMessage | StateMessage | HealthMessage).json_schema()
+    schema = TypeAdapter(EventMessage | GroupMessage | StateMessage | HealthMessage).json_schema()
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}

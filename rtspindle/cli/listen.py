@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from rtspindle.bus import DEFAULT_ENDPOINT
 from rtspindle.cli import output
+from rtspindle.errors import listing
 
 _SILENCE_S = 3.0
 
@@ -52,6 +53,12 @@ def format_decision(message: Mapping[str, Any]) -> str:
     """An event or a change of state, in one line."""
     if message["topic"] == "state":
         return f"{message['onset']:10.3f} s  {'state':<12} {message['state']}"
+    if message["topic"].startswith("group"):
+        where = " ".join(filter(None, (message["extent"], message["region"], message["reason"])))
+        kind, channels = message["trial_type"], listing(message["channels"])
+        return output.printable(
+            f"{message['decided']:10.3f} s  {kind:<12} group    {where}: {channels}"
+        )
     if message["status"] == "trigger":
         detail = f"{1000 * message['duration']:.0f} ms after onset"
     elif message["status"] == "rejected":

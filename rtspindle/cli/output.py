@@ -117,6 +117,9 @@ def print_summary(info: Mapping[str, Any]) -> None:
     if len(rows) > _SUMMARISED_CHANNELS:
         print(f"{len(rows) - _SUMMARISED_CHANNELS} more channels are in run.json.")
     print("Counts are of confirmed events; rates are for NREM alone.")
+    for kind in kinds:
+        if unqualified := [name for name, each in channels.items() if kind in each["unqualified"]]:
+            say(f"warning: {listing(unqualified)} did not qualify, so {kind}s there were rejected.")
     if off_scale := [
         n for n, c in channels.items() if c["flagged_s"].get("scale", 0) > duration_s / 2
     ]:

@@ -5,6 +5,7 @@ from typing import Literal, Self
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from rtspindle.config.base import Band, Settings
+from rtspindle.config.vetoes import Vetoes
 
 MAX_TERMS = 12
 MAX_SPLIT = 8
@@ -73,6 +74,10 @@ class Envelope(Settings):
     edge_length_s: float | None = Field(
         None, ge=0, le=2, description="Another length, for finding onset and end."
     )
+
+    @property
+    def edge_s(self) -> float:
+        return self.length_s if self.edge_length_s is None else self.edge_length_s
 
     @model_validator(mode="after")
     def _sigma_applies(self) -> Self:
@@ -148,6 +153,10 @@ class Burst(Detector):
     envelope: Envelope = Envelope()
     threshold: Threshold = Threshold()
     merge_s: float = Field(0, ge=0, le=2, description="Bursts closer than this are one.")
+    merge_last: bool = Field(
+        False, description="Merge only bursts that each have a fitting duration, to any length."
+    )
+    vetoes: Vetoes = Vetoes()
     fast_from_hz: PositiveFloat | None = Field(
         None, description="If set, bursts are classed as slow below this and fast from it."
     )
@@ -157,6 +166,15 @@ class Downstate(Detector):
     """The detector of downstates: half-waves between two zero crossings. Every limit must hold."""
 
     polarity: Polarity = Field("negative", description="The sign of a downstate's trough.")
+    opposite: tuple[str, ...] = Field(
+        (), description="Channels, or patterns, whose troughs have the other sign: thalamus, say."
+    )
+    opposite_min_s: NonNegativeFloat | None = Field(
+        None, description="Their duration.min_s, if it differs."
+    )
+    qualify: bool = Field(
+        False, description="Rejects as unqualified, where 60-100 Hz power drops by under 1 dB."
+    )
     find_polarity: bool = Field(
         False, description="Turn a channel over if 60-100 Hz power drops in its opposite waves."
     )

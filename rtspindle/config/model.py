@@ -4,8 +4,10 @@ from pydantic import Field, NonNegativeInt, PositiveFloat
 
 from rtspindle.config.base import Settings
 from rtspindle.config.detectors import Burst, Detector, Downstate
+from rtspindle.config.grouping import Grouping
 from rtspindle.config.signal import Hardware, Health, Mains, Montage, Stream
 from rtspindle.config.sleep import Baseline, Calibration, Gate
+from rtspindle.config.vetoes import Emg
 
 
 class Budget(Settings):
@@ -39,7 +41,9 @@ class Config(Settings):
     spindle: Burst
     theta_burst: Burst
     downstate: Downstate
+    grouping: Grouping = Grouping()
     gate: Gate
+    emg: Emg = Emg()
     baseline: Baseline = Baseline()
     calibration: Calibration = Calibration()
     budget: Budget = Budget()

@@ -60,8 +60,8 @@ class Montage(Settings):
     reference: Literal["average"] | tuple[str, ...] = Field(
         (), description='Labels whose mean is subtracted from single channels, or "average".'
     )
-    bipolar: Literal["shafts"] | tuple[tuple[str, str], ...] = Field(
-        (), description='Pairs to subtract, or "shafts" for neighbouring contacts by their labels.'
+    bipolar: Literal["shafts", "consecutive"] | tuple[tuple[str, str], ...] = Field(
+        (), description='Pairs to subtract; "shafts" by their labels; "consecutive" two by two.'
     )
     emg: tuple[str, ...] = Field(
         ("*EMG*", "Chin*"), description="Labels or patterns of muscle channels, for the gate."

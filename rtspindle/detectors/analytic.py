@@ -3,7 +3,6 @@
 import math
 
 from rtspindle.config import detectors as settings
-from rtspindle.detectors.channels import Channels
 from rtspindle.detectors.clock import Clock, hop_time_s
 from rtspindle.detectors.outbox import Finding
 from rtspindle.dsp import design
@@ -35,20 +34,29 @@ class Smoother(Record):
     window: Fir
 
 
-def zero_phase_gain(detector: settings.Detector) -> design.Gain:
-    shape = detector.filter.shape
-    if shape == "cosine":
-        return design.cosine_edged(detector.band_hz, detector.corners_hz)
-    return design.forward_backward(shape, detector.corners_hz, detector.filter.order)
+def zero_phase_gain(
+    detector: settings.Detector, other_hz: design.Band | None = None
+) -> design.Gain:
+    """The detector's filter; or the same kind of filter, in proportion, on another band."""
+    band_hz, corners_hz = detector.band_hz, detector.corners_hz
+    if other_hz:
+        corners_hz = (
+            corners_hz[0] * other_hz[0] / band_hz[0],
+            corners_hz[1] * other_hz[1] / band_hz[1],
+        )
+        corners_hz = corners_hz if detector.filter.shape != "butterworth" else other_hz
+    if detector.filter.shape == "cosine":
+        return design.cosine_edged(other_hz or band_hz, corners_hz)
+    return design.forward_backward(detector.filter.shape, corners_hz, detector.filter.order)
 
 
-def set_analytic(band: Analytic, wanted: settings.Burst, clock: Clock) -> None:
+def set_analytic(band: Analytic, wanted: settings.Burst, gain: design.Gain, clock: Clock) -> None:
     band.lag = round(wanted.filter.lookahead_s / clock.hop_s)
     ticks = band.lag * clock.ticks_per_hop
     if 2 * ticks >= RING:
         most_s = (RING / 2 - clock.ticks_per_hop) / clock.tick_hz
         raise UserError(f"A burst's filter.lookahead_s can be at most {most_s:.2f} s at this rate.")
-    taps = design.analytic_taps(zero_phase_gain(wanted), clock.tick_hz, ticks, ticks)
+    taps = design.analytic_taps(gain, clock.tick_hz, ticks, ticks)
     set_fir(band.cosine, taps.real)
     set_fir(band.sine, taps.imag)
     band.centre_hz = sum(wanted.band_hz) / 2
@@ -63,10 +71,10 @@ def set_smoother(
     smoother.lag = band.lag + len(taps) // 2
 
 
-@inline
-def look_back(band: Analytic, state: AnalyticState, channels: Channels, clock: Clock) -> None:
-    real = convolve(band.cosine, channels.history, clock.tick)
-    imaginary = convolve(band.sine, channels.history, clock.tick)
+@kernel
+def look_back(band: Analytic, state: AnalyticState, history: Ring, clock: Clock) -> None:
+    real = convolve(band.cosine, history, clock.tick)
+    imaginary = convolve(band.sine, history, clock.tick)
     power, then = real * real + imaginary * imaginary, slot(clock.hop - band.lag)
     state.cosine[then], state.sine[then] = real, imaginary
     state.strength[then] = power if band.squared else sqrt(power)
@@ -76,6 +84,14 @@ def look_back(band: Analytic, state: AnalyticState, channels: Channels, clock: C
 def smooth(smoother: Smoother, band: Analytic, state: AnalyticState, into: Ring, hop: int) -> None:
     mean = convolve(smoother.window, state.strength, hop - band.lag)
     into[slot(hop - smoother.lag)] = sqrt(mean) if band.squared else mean
+
+
+@kernel
+def mean_power(state: AnalyticState, lane: int, hops: range) -> float:
+    total = 1e-30
+    for hop in hops:
+        total += state.cosine[slot(hop)][lane] ** 2 + state.sine[slot(hop)][lane] ** 2
+    return total / (hops.stop - hops.start)
 
 
 @kernel

@@ -17,9 +17,10 @@ from rtspindle.detectors.analytic import (
     set_analytic,
     set_smoother,
     smooth,
+    zero_phase_gain,
 )
 from rtspindle.detectors.baseline import Baseline, BaselineState, Statistic, keep_up, learn
-from rtspindle.detectors.channels import Channel, Channels, may_report
+from rtspindle.detectors.channels import Channels, may_report
 from rtspindle.detectors.clock import Clock, State, hop_time_s
 from rtspindle.detectors.evidence import (
     Evidence,
@@ -31,6 +32,7 @@ from rtspindle.detectors.evidence import (
 )
 from rtspindle.detectors.ledger import Ledger, retract, send_trigger, send_verdict
 from rtspindle.detectors.outbox import Outbox, Outcome, outline
+from rtspindle.detectors.vetoes import Vetoes, VetoesState, gather, is_unqualified, set_vetoes, veto
 from rtspindle.dsp import design
 from rtspindle.dsp.fir import Ring, slot
 from rtspindle.dsp.jit import inline, kernel
@@ -51,6 +53,8 @@ class Burst(Record):
     min_s: float
     max_s: float
     merge_hops: int
+    merge_last: bool
+    wait: int  # hops after a burst's end, until nothing more can change its verdict
     longest: int  # hops; nothing is followed further, in either direction
     lag: int  # hops, until both envelopes are known
     peak_baseline: Baseline
@@ -59,6 +63,7 @@ class Burst(Record):
     band: Analytic
     peak_smoother: Smoother
     edge_smoother: Smoother
+    vetoes: Vetoes
 
 
 class Watch(Record):
@@ -73,6 +78,7 @@ class Watch(Record):
     held: bool
     start: int  # the hops of the held burst, or else of the last one
     stop: int
+    merged: bool
     mean_hz: float  # of the bursts confirmed in NREM
     confirmed: int
     ledger: Ledger
@@ -88,6 +94,7 @@ class BurstState(Record):
     levels: Ring
     peak_envelope: Ring
     edge_envelope: Ring
+    vetoes: VetoesState
 
 
 def set_burst(burst: Burst, wanted: settings.Burst, clock: Clock) -> None:
@@ -101,10 +108,9 @@ def set_burst(burst: Burst, wanted: settings.Burst, clock: Clock) -> None:
     burst.refractory_s = trigger.refractory_s
     burst.delay_s = _evidence_delay_s(wanted, clock)
 
-    set_analytic(burst.band, wanted, clock)
-    edge_length_s = envelope.length_s if envelope.edge_length_s is None else envelope.edge_length_s
+    set_analytic(burst.band, wanted, zero_phase_gain(wanted), clock)
     set_smoother(burst.peak_smoother, burst.band, envelope, envelope.length_s, clock)
-    set_smoother(burst.edge_smoother, burst.band, envelope, edge_length_s, clock)
+    set_smoother(burst.edge_smoother, burst.band, envelope, envelope.edge_s, clock)
     burst.lag = max(burst.peak_smoother.lag, burst.edge_smoother.lag)
 
     multiples = ((burst.peak_baseline, threshold.peak), (burst.edge_baseline, threshold.edge))
@@ -113,7 +119,10 @@ def set_burst(burst: Burst, wanted: settings.Burst, clock: Clock) -> None:
         baseline.exponent, baseline.multiple = threshold.exponent, multiple
     burst.edge_fraction = threshold.edge_fraction
     burst.min_s, burst.max_s = wanted.duration.min_s, wanted.duration.max_s
-    burst.merge_hops = round(wanted.merge_s / clock.hop_s)
+    burst.merge_hops, burst.merge_last = round(wanted.merge_s / clock.hop_s), wanted.merge_last
+    set_vetoes(burst.vetoes, wanted, clock)
+    spikes = burst.vetoes.spikes
+    burst.wait = max(burst.merge_hops, spikes.within + spikes.longest + 1 - burst.lag)
     burst.longest = round((settings.LONGEST_EVENT_S + 0.5) / clock.hop_s)
 
 
@@ -142,6 +151,7 @@ def trigger_bursts(
         elif watch.armed and state.level[lane] >= burst.trigger_at:
             watch.armed = False
             ready = thresholds[lane] < math.inf and clock.time_s >= watch.next_trigger_s
+            ready = ready and not is_unqualified(burst.vetoes, state.vetoes, lane)
             if ready and may_report(channels.each[lane], clock, watch.quiet_s):
                 watch.next_trigger_s = clock.time_s + burst.refractory_s
                 send_trigger(watch.ledger, outbox, clock, watch.quiet_s - burst.delay_s)
@@ -153,7 +163,8 @@ def judge_bursts(
 ) -> None:
     """Call at every hop."""
     state.levels[slot(clock.hop)] = state.level
-    look_back(burst.band, state.band, channels, clock)
+    look_back(burst.band, state.band, channels.history, clock)
+    gather(burst.vetoes, state.vetoes, burst.band, channels, clock)
     smooth(burst.peak_smoother, burst.band, state.band, state.peak_envelope, clock.hop)
     smooth(burst.edge_smoother, burst.band, state.band, state.edge_envelope, clock.hop)
     keep_up(burst.peak_baseline, state.peak_baseline, channels, clock)
@@ -166,14 +177,14 @@ def judge_bursts(
         learn(state.edge_baseline, channel, lane, edge)
         if watch.rising:
             if _has_ended(burst, state, lane, hop):
-                _hold(burst, state, channel, clock, outbox, lane)
+                _hold(burst, state, channels, clock, outbox, lane)
         elif peak >= state.peak_baseline.threshold[lane]:
             watch.rising = peak > state.peak_envelope[slot(hop - 1)][lane]
             watch.top = watch.since = hop
         quiet = not watch.rising and edge < _edge_level(burst, state, lane, 0.0)
-        waited = hop - watch.stop >= burst.merge_hops
+        waited = hop - watch.stop >= burst.wait
         if watch.held and (quiet or not burst.merge_hops) and waited:
-            _judge(burst, state, channel, clock, outbox, lane)
+            _judge(burst, state, channels, clock, outbox, lane)
         if watch.ledger.count and not watch.held:
             # No burst that is still to be found can have begun before this.
             begins = hop if quiet else hop - 2 * burst.longest
@@ -202,7 +213,7 @@ def _has_ended(burst: Burst, state: BurstState, lane: int, hop: int) -> bool:
 
 @kernel
 def _hold(
-    burst: Burst, state: BurstState, channel: Channel, clock: Clock, outbox: Outbox, lane: int
+    burst: Burst, state: BurstState, channels: Channels, clock: Clock, outbox: Outbox, lane: int
 ) -> None:
     """Find where the burst that has just ended began, and merge it with the one held if near."""
     watch, envelope, stop = state.each[lane], state.edge_envelope, clock.hop - burst.lag
@@ -210,26 +221,36 @@ def _hold(
     start, earliest = watch.top, max(watch.stop, stop - burst.longest)
     while start > earliest and envelope[slot(start - 1)][lane] >= level:
         start -= 1
-    if watch.held and start - watch.stop < burst.merge_hops and stop - watch.start < burst.longest:
-        start = watch.start
-    elif watch.held:
-        _judge(burst, state, channel, clock, outbox, lane)
-    watch.rising, watch.held, watch.start, watch.stop = False, True, start, stop
+    watch.rising = False
+    near = watch.held and start - watch.stop < burst.merge_hops
+    merges = near and stop - watch.start < burst.longest
+    if merges and burst.merge_last:
+        merges = (
+            _by_duration(burst, clock, watch.stop - watch.start, watch.merged) == Outcome.CONFIRMED
+        )
+        if merges and _by_duration(burst, clock, stop - start, False) != Outcome.CONFIRMED:
+            return  # it does not count, and the one held waits on
+    if watch.held and not merges:
+        _judge(burst, state, channels, clock, outbox, lane)
+    watch.start = watch.start if merges else start
+    watch.held, watch.merged, watch.stop = True, merges, stop
 
 
 @kernel
 def _judge(
-    burst: Burst, state: BurstState, channel: Channel, clock: Clock, outbox: Outbox, lane: int
+    burst: Burst, state: BurstState, channels: Channels, clock: Clock, outbox: Outbox, lane: int
 ) -> None:
     watch = state.each[lane]
     finding, hops = watch.ledger.finding, range(watch.start, watch.stop)
     watch.held = False
     outline(finding, hop_time_s(clock, watch.start - 0.5), hop_time_s(clock, watch.stop - 0.5))
-    if watch.stop <= watch.start or not may_report(channel, clock, finding.onset_s):
+    if watch.stop <= watch.start or not may_report(channels.each[lane], clock, finding.onset_s):
         retract(watch.ledger, outbox, clock, Outcome.BAD_CHANNEL, finding.end_s + _TRAILING_S)
         return
     measure(burst.band, state.band, clock, lane, hops, finding)
     outcome = _outcome(burst, state, clock, lane)
+    if outcome == Outcome.CONFIRMED:
+        outcome = veto(burst.vetoes, state.vetoes, state.band, channels, clock, lane, hops)
     send_verdict(watch.ledger, outbox, clock, outcome, _TRAILING_S)
     if outcome == Outcome.CONFIRMED and clock.state == State.NREM:
         watch.confirmed += 1
@@ -242,12 +263,17 @@ def _outcome(burst: Burst, state: BurstState, clock: Clock, lane: int) -> Outcom
     watch, most = state.each[lane], -math.inf
     for hop in range(watch.start, min(watch.stop + round(_TRAILING_S / clock.hop_s), clock.hop)):
         most = max(most, state.levels[slot(hop)][lane])
-    duration_s = (watch.stop - watch.start) * clock.hop_s
     watch.ledger.finding.evidence = most
     if most < burst.confirm_at:
         return Outcome.TOO_WEAK
+    return _by_duration(burst, clock, watch.stop - watch.start, watch.merged)
+
+
+@kernel
+def _by_duration(burst: Burst, clock: Clock, hops: int, merged: bool) -> Outcome:
+    duration_s = hops * clock.hop_s
     if duration_s < burst.min_s - 1e-9:
         return Outcome.TOO_SHORT
-    if duration_s > burst.max_s + 1e-9:
+    if duration_s > burst.max_s + 1e-9 and not (merged and burst.merge_last):
         return Outcome.TOO_LONG
     return Outcome.CONFIRMED

@@ -13,6 +13,7 @@ from rtspindle.dsp.records import Many, Record
 class Channel(Record):
     index: int  # among all channels
     is_brain: bool  # else it is muscle, and only the gate looks at it
+    is_pair: bool
     gates: bool
     sound_from_s: float  # since when its signal can be trusted; in the future while it is flagged
     learning: bool  # whether baselines take in this hop
@@ -22,9 +23,11 @@ class Channel(Record):
 
 class Channels(Record):
     count: int
+    has_muscle: bool
     each: Annotated[Many[Channel], WIDTH]
     pace: Pace
     history: Ring  # by tick, in µV, after the montage and the notch
+    sums: Ring  # the same of a pair's two ends added, if a veto needs it
 
 
 @inline

@@ -5,9 +5,11 @@ triggers are decided at each. A *hop* is a few ticks, about 20 ms: verdicts are 
 """
 
 from enum import IntEnum
+from typing import Annotated
 
+from rtspindle.dsp.fir import RING
 from rtspindle.dsp.jit import inline
-from rtspindle.dsp.records import Record
+from rtspindle.dsp.records import Many, Record
 
 
 class State(IntEnum):
@@ -34,6 +36,7 @@ class Clock(Record):
     time_s: float  # of the present tick
     settled_s: float  # when the filters will have forgotten the start, or the last gap
     state: State
+    tense: Annotated[Many[int], RING]  # by hop: how many EMG channels were high
 
 
 @inline

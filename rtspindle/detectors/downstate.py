@@ -14,7 +14,14 @@ from rtspindle.detectors.clock import Clock, State, hop_time_s
 from rtspindle.detectors.fast import FastBand, FastBandState, close_hop
 from rtspindle.detectors.ledger import Ledger, retract, send_trigger, send_verdict
 from rtspindle.detectors.outbox import Outbox, Outcome, outline
-from rtspindle.detectors.polarity import GAMMA_HZ, Polarity, better_sign, note_gamma
+from rtspindle.detectors.polarity import (
+    GAMMA_HZ,
+    LEAST_DROP_DB,
+    Polarity,
+    better_sign,
+    gamma_drop_db,
+    note_gamma,
+)
 from rtspindle.dsp import design
 from rtspindle.dsp.fir import RING, Fir, Ring, convolve, set_fir, slot
 from rtspindle.dsp.iir import Cascade, CascadeState, run_cascade, set_cascade
@@ -37,8 +44,9 @@ class Downstate(Record):
     by_multiple: bool
     trigger_fraction: float
     delay_s: float  # of the causal wave
-    min_s: float
     max_s: float
+    find_polarity: bool
+    qualify: bool
     lag: int  # hops
     depth_baseline: Baseline
     background_baseline: Baseline
@@ -51,6 +59,7 @@ class Downstate(Record):
 class Watch(Record):
     """One channel's progress."""
 
+    min_s: float
     armed: bool
     level_s: float  # when the causal wave was last at or above zero
     threshold_uv: float
@@ -87,7 +96,8 @@ def set_downstate(downstate: Downstate, wanted: settings.Downstate, clock: Clock
     downstate.delay_s = delay_s + clock.front_delay_s
     downstate.trigger_fraction = wanted.trigger_fraction
 
-    if wanted.find_polarity:
+    downstate.find_polarity, downstate.qualify = wanted.find_polarity, wanted.qualify
+    if wanted.find_polarity or wanted.qualify:
         set_cascade(downstate.gamma.band, design.band_pass(GAMMA_HZ, 3, clock.rate_hz))
 
     ticks = _COARSE_HOPS * clock.ticks_per_hop
@@ -98,7 +108,7 @@ def set_downstate(downstate: Downstate, wanted: settings.Downstate, clock: Clock
     set_fir(downstate.band, taps.real)
     downstate.lag = _COARSE_HOPS + ahead
 
-    downstate.min_s, downstate.max_s = wanted.duration.min_s, wanted.duration.max_s
+    downstate.max_s = wanted.duration.max_s
     downstate.min_depth_uv = wanted.min_depth_uv
     downstate.by_share, downstate.by_multiple = wanted.deepest_share < 1, wanted.min_multiple > 0
     depth, background = downstate.depth_baseline, downstate.background_baseline
@@ -120,7 +130,8 @@ def trigger_downstates(
             watch.armed, watch.level_s = True, clock.time_s
         elif watch.armed and depth >= downstate.trigger_fraction * watch.threshold_uv:
             watch.armed = False
-            if may_report(channels.each[lane], clock, watch.level_s):
+            sound = may_report(channels.each[lane], clock, watch.level_s)
+            if sound and not is_unqualified(downstate, state, lane):
                 send_trigger(watch.ledger, outbox, clock, watch.level_s - downstate.delay_s)
 
 
@@ -152,17 +163,24 @@ def judge_downstates(
         if watch.ledger.count and not watch.down:
             retract(watch.ledger, outbox, clock, Outcome.TOO_WEAK, hop_time_s(clock, hop))
         if downstate.gamma.band.count and channel.learning and clock.state == State.NREM:
-            _check_polarity(state, lane, hop)
+            _follow_gamma(downstate, state, lane, hop)
 
 
 @kernel
-def _check_polarity(state: DownstateState, lane: int, hop: int) -> None:
+def _follow_gamma(downstate: Downstate, state: DownstateState, lane: int, hop: int) -> None:
     watch, sign = state.each[lane], state.sign[lane]
     wave_uv = sign * state.depths[slot(hop)][lane]
     note_gamma(watch.polarity, state.gamma.powers[slot(hop)][lane], wave_uv, watch.threshold_uv)
-    if not watch.down and better_sign(watch.polarity, sign) != sign:
+    if downstate.find_polarity and not watch.down and better_sign(watch.polarity, sign) != sign:
         state.sign[lane], watch.armed, watch.awaits_peak, watch.peaks = -sign, False, False, 0
         forget(state.depth_baseline.each[lane])
+
+
+@kernel
+def is_unqualified(downstate: Downstate, state: DownstateState, lane: int) -> bool:
+    """Not until there have been enough waves to tell."""
+    drop_db = gamma_drop_db(state.each[lane].polarity, state.sign[lane])
+    return downstate.qualify and drop_db < LEAST_DROP_DB
 
 
 @inline
@@ -206,7 +224,7 @@ def _judge(
     watch = state.each[lane]
     finding = watch.ledger.finding
     duration_s = finding.end_s - finding.onset_s
-    if downstate.min_s <= duration_s <= downstate.max_s:
+    if watch.min_s <= duration_s <= downstate.max_s:
         learn(state.depth_baseline, channel, lane, watch.depth_uv)
     if not may_report(channel, clock, finding.onset_s):
         retract(watch.ledger, outbox, clock, Outcome.BAD_CHANNEL, finding.end_s + _TRAILING_S)
@@ -216,9 +234,11 @@ def _judge(
     outcome = Outcome.CONFIRMED
     if watch.depth_uv < watch.threshold_uv:
         outcome = Outcome.TOO_WEAK
-    elif duration_s < downstate.min_s:
+    elif duration_s < watch.min_s:
         outcome = Outcome.TOO_SHORT
     elif duration_s > downstate.max_s:
         outcome = Outcome.TOO_LONG
+    elif is_unqualified(downstate, state, lane):
+        outcome = Outcome.UNQUALIFIED
     send_verdict(watch.ledger, outbox, clock, outcome, _TRAILING_S)
     watch.awaits_peak = outcome == Outcome.CONFIRMED and clock.state == State.NREM

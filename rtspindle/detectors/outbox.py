@@ -36,6 +36,13 @@ class Outcome(IntEnum):
     BAD_CHANNEL = 6
     GAP = 7
     TRUNCATED = 8
+    UNQUALIFIED = 9
+    SPIKE = 10
+    EMG = 11
+    CONTROL_BAND = 12
+    IN_PHASE = 13
+    NO_SPECTRAL_PEAK = 14
+    FEW_PEAKS = 15
 
 
 class Finding(Record):

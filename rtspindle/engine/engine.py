@@ -1,37 +1,29 @@
 """The engine: a pure function of its configuration, its samples and its commands."""
 
-import math
 from collections.abc import Sequence
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rtspindle.config import Config
 from rtspindle.detectors.clock import State
-from rtspindle.detectors.health import Flag
 from rtspindle.detectors.outbox import MAX_CHANNELS, Outcome, Topic
 from rtspindle.engine.kernel import compile_engine
 from rtspindle.engine.machine import Machine
 from rtspindle.engine.montage import resolve_montage
+from rtspindle.engine.notices import STATES, Collector
+from rtspindle.engine.sequence import Sequencer
 from rtspindle.engine.summary import summarise_channel
 from rtspindle.errors import UserError, listing
 from rtspindle.messages import (
     ChannelSummary,
     Command,
-    Event,
-    FlagChange,
     Gap,
     Message,
     StateChange,
     StateName,
-    TrialType,
 )
-
-_STATES: list[Any] = [state.name.lower() for state in State]
-_FLAGS: list[Any] = [flag.name.lower() for flag in Flag]
-_OUTCOMES: list[Any] = [outcome.name.lower() for outcome in Outcome]
-_TRIAL_TYPES: tuple[TrialType, ...] = get_args(TrialType)
 
 
 class Engine:
@@ -50,9 +42,7 @@ class Engine:
         if max(len(montage.labels), len(montage.brain) + len(montage.emg)) > MAX_CHANNELS:
             raise UserError(f"At most {MAX_CHANNELS} channels can be used. Pick with --channels.")
         self._machine = Machine(config, self.rate_hz, self.labels, montage)
-        self._clock, self._outbox = self._machine.core.clock, self._machine.core.outbox
-        # A plain view of the count, which is read after every block: a record's field is slow.
-        self._posted = self._machine.cores["outbox"]["count"]  # type: ignore[call-overload]
+        self._clock, self._collector = self._machine.core.clock, Collector(self._machine)
         self._missing = 0
         self._finished = False
 
@@ -61,13 +51,14 @@ class Engine:
         self.emg_channels = tuple(channel.name for channel in montage.emg)
         self.notes = tuple(self._machine.notes)
         """What the rate or the montage could not support, and anything else that is unusual."""
+        self._sequencer = Sequencer(self._machine.config, self.rate_hz, self.channels)
         self.samples = 0
         """How many samples have passed, gaps included."""
 
     @property
     def state(self) -> StateName:
         """The gate's state."""
-        state: StateName = _STATES[self._clock.state]
+        state: StateName = STATES[self._clock.state]
         return state
 
     def process(self, block: ArrayLike) -> list[Message]:
@@ -82,8 +73,8 @@ class Engine:
         while len(samples):
             taken = advance(self._machine.cores, self._machine.tiles, samples)
             self.samples += taken
-            if self._posted[0]:
-                messages += self._collect()
+            if self._collector.posted[0] or self._sequencer.next_due < self.samples:
+                messages += self._sequencer.take(self._collector.collect(), self.samples - 1)
             if taken == len(samples):
                 break
             samples = samples[taken:]
@@ -105,10 +96,8 @@ class Engine:
 
     def describe(self) -> str:
         """What runs on what, in a sentence or two."""
-        config, emg = (
-            self.config,
-            f" EMG: {listing(self.emg_channels)}." if self.emg_channels else "",
-        )
+        config = self.config
+        emg = f" EMG: {listing(self.emg_channels)}." if self.emg_channels else ""
         return (
             f"Preset {config.preset} ({config.species}), profile {config.profile}, "
             f"at {self.rate_hz:g} Hz on: {listing(self.channels)}.{emg}"
@@ -148,58 +137,5 @@ class Engine:
     def _reject_open(self, reason: Outcome) -> list[Message]:
         self._clock.sample = self.samples - 1
         self._machine.retract_all(reason)
-        return self._collect()
-
-    def _collect(self) -> list[Message]:
-        notices: Any = self._outbox.notices[: self._posted[0]]
-        self._posted[0] = 0
-        return [self._message(*notice) for notice in notices.tolist()]
-
-    def _message(
-        self,
-        topic: int,
-        sample: int,
-        channel: int,
-        code: int,
-        state: int,
-        serial: int,
-        trigger_s: float,
-        finding: tuple[float, ...],
-    ) -> Message:
-        now_s, name = sample / self.rate_hz, self._machine.names[channel]
-        if topic == Topic.STATE:
-            return StateChange(sample, now_s, _STATES[state])
-        if topic == Topic.FLAG:
-            return FlagChange(sample, now_s, name, _FLAGS[code])
-        trial_type, rejected = _TRIAL_TYPES[topic], code > Outcome.CONFIRMED
-        onset_s, end_s, *measured = finding
-        peak_s, frequency_hz, amplitude_uv, chirp, evidence = (_known(value) for value in measured)
-        return Event(
-            sample=sample,
-            id=f"{trial_type}:{name}:{serial}",
-            trial_type=trial_type,
-            channel=name,
-            status="rejected" if rejected else _OUTCOMES[code],
-            reason=_OUTCOMES[code] if rejected else None,
-            state=_STATES[state],
-            onset=onset_s,
-            duration=end_s - onset_s,
-            trigger=_known(trigger_s),
-            decided=now_s,
-            peak=peak_s,
-            frequency_hz=frequency_hz,
-            amplitude_uv=amplitude_uv,
-            chirp_hz_per_s=chirp,
-            evidence=evidence,
-            subtype=self._subtype(trial_type, frequency_hz),
-        )
-
-    def _subtype(self, trial_type: TrialType, frequency_hz: float | None) -> str | None:
-        fast_from_hz = getattr(getattr(self.config, trial_type), "fast_from_hz", None)
-        if fast_from_hz is None or frequency_hz is None:
-            return None
-        return "fast" if frequency_hz >= fast_from_hz else "slow"
-
-
-def _known(value: float) -> float | None:
-    return None if math.isnan(value) else value
+        messages = self._sequencer.take(self._collector.collect(), self.samples - 1)
+        return messages + self._sequencer.interrupt(self.samples - 1)

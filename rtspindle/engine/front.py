@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from rtspindle.detectors.health import Flag, Health, HealthState, Input, admit, follow_mains, worse
 from rtspindle.detectors.outbox import MAX_CHANNELS
 from rtspindle.dsp.iir import Cascade, CascadeState, run_cascade
-from rtspindle.dsp.jit import inline
+from rtspindle.dsp.jit import inline, kernel
 from rtspindle.dsp.lanes import WIDTH, Lanes, load
 from rtspindle.dsp.records import Many, Record, Row
 
@@ -26,6 +26,7 @@ class Front(Record):
     count: int
     reference_count: int
     dither: int
+    adds_pairs: bool
     notch: Cascade
     anti_alias: Cascade
     columns: Annotated[Many[int], MAX_CHANNELS]  # where in a block each input is
@@ -36,9 +37,10 @@ class Front(Record):
 class FrontState(Record):
     plus: Annotated[Many[int], WIDTH]  # each channel is one input less another
     minus: Annotated[Many[int], WIDTH]
-    difference: Row
+    row: Row
     notch: CascadeState
     anti_alias: CascadeState
+    sum_anti_alias: CascadeState
 
 
 @inline
@@ -64,11 +66,21 @@ def derive(front: Front, state: FrontState, health: Health, health_state: Health
     """A tile's channels at the present sample, without mains."""
     for lane in range(WIDTH):
         plus, minus = front.inputs[state.plus[lane]], front.inputs[state.minus[lane]]
-        state.difference[lane] = plus.value - minus.value
-    x = load(state.difference) + _DITHER_UV * front.dither
+        state.row[lane] = plus.value - minus.value
+    x = load(state.row) + _DITHER_UV * front.dither
     notched = run_cascade(front.notch, state.notch, x)
     follow_mains(health, health_state, x - notched)
     return notched
+
+
+@kernel
+def add_pairs(front: Front, state: FrontState) -> Lanes:
+    """The sum of each channel's two ends, ready to be decimated."""
+    for lane in range(WIDTH):
+        plus, minus = front.inputs[state.plus[lane]], front.inputs[state.minus[lane]]
+        state.row[lane] = plus.value + minus.value
+    x = load(state.row) + _DITHER_UV * front.dither
+    return run_cascade(front.anti_alias, state.sum_anti_alias, x)
 
 
 @inline

@@ -20,12 +20,21 @@ from rtspindle.detectors.downstate import (
 from rtspindle.detectors.fast import follow_fast
 from rtspindle.detectors.gate import Gate, GateState, Mode, decide, follow_sleep, poll
 from rtspindle.detectors.health import Health, HealthState, check_health
+from rtspindle.detectors.muscle import Muscle, MuscleState, check_muscle, follow_muscle
 from rtspindle.detectors.outbox import COLLECT_AT, Outbox
 from rtspindle.dsp.fir import slot
 from rtspindle.dsp.iir import run_cascade
-from rtspindle.dsp.jit import entry_point, kernel
+from rtspindle.dsp.jit import entry_point, inline, kernel
 from rtspindle.dsp.records import Many, Record, array_type
-from rtspindle.engine.front import Front, FrontState, clear_faults, derive, pass_faults, take_in
+from rtspindle.engine.front import (
+    Front,
+    FrontState,
+    add_pairs,
+    clear_faults,
+    derive,
+    pass_faults,
+    take_in,
+)
 
 Block: TypeAlias = NDArray[np.float32]
 
@@ -36,6 +45,7 @@ class Core(Record):
     clock: Clock
     health: Health
     gate: Gate
+    muscle: Muscle
     bursts: Annotated[Many[Burst], 2]  # by Topic
     downstate: Downstate
     front: Front
@@ -49,6 +59,7 @@ class Tile(Record):
     health: HealthState
     channels: Channels
     gate: GateState
+    muscle: MuscleState
     bursts: Annotated[Many[BurstState], 2]
     downstate: DownstateState
 
@@ -79,11 +90,7 @@ def _advance(cores: Many[Core], tiles: Many[Tile], block: Block) -> int:
     for row in range(len(block)):
         take_in(core.front, core.health, block[row])
         for index in range(len(tiles)):
-            tile = tiles[index]
-            x = derive(core.front, tile.front, core.health, tile.health)
-            follow_fast(core.downstate.gamma, tile.downstate.gamma, x)
-            x = run_cascade(core.front.anti_alias, tile.front.anti_alias, x)
-            tile.channels.history[slot(clock.tick)] = x
+            _sample(core, tiles[index])
         if clock.samples_to_tick == 0:
             clock.samples_to_tick = clock.samples_per_tick
             _tick(core, tiles)
@@ -100,6 +107,17 @@ def _advance(cores: Many[Core], tiles: Many[Tile], block: Block) -> int:
     return len(block)
 
 
+@inline
+def _sample(core: Core, tile: Tile) -> None:
+    x, now = derive(core.front, tile.front, core.health, tile.health), slot(core.clock.tick)
+    follow_fast(core.downstate.gamma, tile.downstate.gamma, x)
+    for kind in range(2):
+        follow_fast(core.bursts[kind].vetoes.spikes.fast, tile.bursts[kind].vetoes.spikes.fast, x)
+    tile.channels.history[now] = run_cascade(core.front.anti_alias, tile.front.anti_alias, x)
+    if core.front.adds_pairs:
+        tile.channels.sums[now] = add_pairs(core.front, tile.front)
+
+
 @kernel
 def _tick(core: Core, tiles: Many[Tile]) -> None:
     clock, outbox = core.clock, core.outbox
@@ -110,6 +128,8 @@ def _tick(core: Core, tiles: Many[Tile]) -> None:
         check_health(core.health, tile.health, tile.channels, clock, outbox)
         if core.gate.mode == Mode.AUTO:
             follow_sleep(core.gate, tile.gate, tile.channels, clock)
+        if tile.channels.has_muscle:
+            follow_muscle(core.muscle, tile.muscle, tile.channels, clock)
         for kind in range(2):
             if core.bursts[kind].enabled:
                 trigger_bursts(core.bursts[kind], tile.bursts[kind], tile.channels, clock, outbox)
@@ -121,11 +141,14 @@ def _tick(core: Core, tiles: Many[Tile]) -> None:
 @kernel
 def _hop(core: Core, tiles: Many[Tile]) -> None:
     clock, outbox = core.clock, core.outbox
+    clock.tense[slot(clock.hop)] = 0
     for index in range(len(tiles)):
         tile = tiles[index]
         if core.gate.mode == Mode.AUTO:
             poll(core.gate, tile.gate, tile.channels, tile.health, clock)
         choose_learners(tile.channels, clock)
+        if tile.channels.has_muscle:
+            check_muscle(core.muscle, tile.muscle, tile.channels, clock)
         for kind in range(2):
             if core.bursts[kind].enabled:
                 judge_bursts(core.bursts[kind], tile.bursts[kind], tile.channels, clock, outbox)

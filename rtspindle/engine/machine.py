@@ -14,15 +14,16 @@ from rtspindle.detectors.evidence import tune
 from rtspindle.detectors.gate import set_gate
 from rtspindle.detectors.health import set_health
 from rtspindle.detectors.ledger import Ledger, retract
+from rtspindle.detectors.muscle import set_muscle
 from rtspindle.detectors.outbox import Outcome, Topic
 from rtspindle.dsp import design
 from rtspindle.dsp.iir import set_cascade
 from rtspindle.dsp.lanes import WIDTH
 from rtspindle.dsp.records import Many, allocate
-from rtspindle.engine.bands import usable_config
 from rtspindle.engine.front import REFERENCE, ZERO
 from rtspindle.engine.kernel import Core, Tile
-from rtspindle.engine.montage import Montage, find_label
+from rtspindle.engine.montage import Montage, find_label, matches
+from rtspindle.engine.support import Support
 from rtspindle.errors import UserError, listing
 
 _LEAST_TICK_HZ = 200
@@ -36,15 +37,16 @@ class Machine:
     """The kernel's memory, set up for one run."""
 
     def __init__(self, config: Config, rate_hz: float, labels: Sequence[str], montage: Montage):
-        self.notes: list[str] = []
-        self.config, highest_hz = usable_config(config, rate_hz, self.notes)
+        support = Support(config, rate_hz, montage)
+        self.config, self.notes = support.config, support.notes
         self.names = [channel.name for channel in (*montage.brain, *montage.emg)]
         self.cores = allocate(Core)
         self.tiles: Many[Tile] = allocate(Tile, math.ceil(len(self.names) / WIDTH))
         self.core = self.cores[0]
-        self._set_front(rate_hz, highest_hz)
+        self._set_front(rate_hz, support.highest_hz)
         self._set_montage(labels, montage)
         self._set_detectors()
+        self._set_polarities()
         self._set_calibration([channel.name for channel in montage.brain])
 
     def place(self, channel: int) -> tuple[Tile, int]:
@@ -58,6 +60,17 @@ class Machine:
             if burst.enabled:
                 yield f"{name}_peak", burst.peak_baseline, state.peak_baseline
                 yield f"{name}_edge", burst.edge_baseline, state.edge_baseline
+                rules, kept = burst.vetoes, state.vetoes
+                for index in range(rules.control_count):
+                    yield (
+                        f"{name}_control_{index + 1}",
+                        rules.controls[index].baseline,
+                        kept.controls[index].baseline,
+                    )
+                if rules.spikes.fast.band.count:
+                    yield f"{name}_spike", rules.spikes.baseline, kept.spikes.baseline
+                if rules.peak_count.by_height:
+                    yield f"{name}_peak_height", rules.peak_count.baseline, kept.peak_count.baseline
         downstate, waves = self.core.downstate, tile.downstate
         if downstate.by_share:
             yield "downstate_depth", downstate.depth_baseline, waves.depth_baseline
@@ -112,6 +125,7 @@ class Machine:
             channel, is_brain = tile.channels.each[lane], index < len(brain)
             tile.channels.count, tile.health.open[lane] = lane + 1, 1
             channel.index, channel.is_brain = index, is_brain
+            channel.is_pair, tile.channels.has_muscle = bool(derivation.minus), not is_brain
             channel.gates = not is_brain or not gating or derivation.name in gating
             tile.front.plus[lane] = inputs[derivation.plus]
             if derivation.minus:
@@ -128,19 +142,30 @@ class Machine:
                 set_burst(core.bursts[Topic[name.upper()]], detector, core.clock)
         if config.downstate.enabled:
             set_downstate(core.downstate, config.downstate, core.clock)
+        core.front.adds_pairs = any(burst.vetoes.antiphase for burst in core.bursts)
+        if self.tiles[-1].channels.has_muscle:
+            set_muscle(core.muscle, config.emg, core.clock)
         set_gate(core.gate, config, core.clock)
         core.gate.warmup_s = wanted.warmup_s
         for baseline in (core.downstate.depth_baseline, core.downstate.background_baseline):
             baseline.turn = -1  # never, unless it turns out to be in use
         for tile in self.tiles:
-            tile.downstate.sign[:] = -1 if config.downstate.polarity == "negative" else 1
-            for turn, (_, baseline, state) in enumerate(self.baselines(tile)):
+            muscle = "emg", core.muscle.baseline, tile.muscle.baseline
+            for turn, (_, baseline, state) in enumerate((*self.baselines(tile), muscle)):
                 state.threshold[:] = math.inf
                 baseline.turn, baseline.memory_s = 7 * turn % REFIT_HOPS, wanted.memory_s
                 baseline.least_s = wanted.warmup_s / 2
                 baseline.calibration_worth_s = (
                     math.inf if wanted.frozen else wanted.calibration_worth_s
                 )
+
+    def _set_polarities(self) -> None:
+        wanted = self.config.downstate
+        for index, name in enumerate(self.names):
+            (tile, lane), opposite = self.place(index), matches(name, wanted.opposite)
+            tile.downstate.sign[lane] = -1 if (wanted.polarity == "negative") != opposite else 1
+            own_s = wanted.opposite_min_s if opposite else None
+            tile.downstate.each[lane].min_s = wanted.duration.min_s if own_s is None else own_s
 
     def _set_calibration(self, brain: Sequence[str]) -> None:
         config, calibration = self.config, self.config.calibration

@@ -38,8 +38,8 @@ class Montage:
 def resolve_montage(wanted: settings.Montage, labels: Sequence[str], source: str) -> Montage:
     """`source` names the file or stream in messages."""
     picked = [_derivation(name, labels, source) for name in wanted.channels]
-    emg = [label for label in labels if _matches(label, wanted.emg)]
-    brain = [label for label in labels if not _matches(label, (*wanted.emg, *wanted.ignore))]
+    emg = [label for label in labels if matches(label, wanted.emg)]
+    brain = [label for label in labels if not matches(label, (*wanted.emg, *wanted.ignore))]
     if wanted.reference == "average":
         reference = brain
     else:
@@ -47,6 +47,10 @@ def resolve_montage(wanted: settings.Montage, labels: Sequence[str], source: str
 
     if wanted.bipolar == "shafts":
         picked += _along_shafts(brain, source)
+    elif wanted.bipolar == "consecutive":
+        if len(brain) % 2:
+            raise UserError(f"{source} has {len(brain)} brain channels, which do not make pairs.")
+        picked += map(_pair, brain[::2], brain[1::2])
     else:
         pairs = ([find_label(end, labels, source) for end in pair] for pair in wanted.bipolar)
         picked += [_pair(*pair) for pair in pairs]
@@ -121,7 +125,7 @@ def _bare(label: str) -> str:
     return _SUFFIX.sub("", _PREFIX.sub("", label.strip()))
 
 
-def _matches(label: str, patterns: Iterable[str]) -> bool:
+def matches(label: str, patterns: Iterable[str]) -> bool:
     names = (label.casefold(), _bare(label).casefold())
     return any(
         name == pattern.casefold() or fnmatchcase(name, pattern.casefold())

@@ -2,6 +2,7 @@
 
 import math
 
+from rtspindle.detectors import downstate, vetoes
 from rtspindle.detectors.outbox import Topic
 from rtspindle.detectors.polarity import gamma_drop_db
 from rtspindle.engine.machine import Machine
@@ -17,6 +18,13 @@ def summarise_channel(machine: Machine, index: int) -> ChannelSummary:
         "downstate": waves.threshold_uv,
     }
     drop_db = gamma_drop_db(waves.polarity, tile.downstate.sign[lane])
+    spectrum = tile.bursts[Topic.SPINDLE].vetoes.flanks.each[lane]
+    unqualified = {
+        topic.name.lower(): vetoes.is_unqualified(
+            machine.core.bursts[topic].vetoes, tile.bursts[topic].vetoes, lane
+        )
+        for topic in (Topic.SPINDLE, Topic.THETA_BURST)
+    } | {"downstate": downstate.is_unqualified(machine.core.downstate, tile.downstate, lane)}
     estimates = {name: state.each[lane] for name, _, state in machine.baselines(tile)}
     return ChannelSummary(
         name=machine.names[index],
@@ -31,6 +39,8 @@ def summarise_channel(machine: Machine, index: int) -> ChannelSummary:
         trough_to_peak_s=_learned(waves.mean_trough_to_peak_s),
         polarity="negative" if tile.downstate.sign[lane] < 0 else "positive",
         gamma_drop_db=None if math.isnan(drop_db) else float(drop_db),
+        spindle_peak_db=float(spectrum.total_db / spectrum.epochs) if spectrum.epochs else None,
+        unqualified=tuple(kind for kind, rejected in unqualified.items() if rejected),
     )
 
 

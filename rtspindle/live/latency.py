@@ -3,19 +3,17 @@
 import statistics
 from collections import Counter, defaultdict, deque
 from collections.abc import Iterator
-from dataclasses import fields
 from itertools import accumulate, pairwise
 from typing import Any
 
 from rtspindle.config import Config
 from rtspindle.engine import Engine
 from rtspindle.live.feed import Feed
-from rtspindle.messages import Event, StateChange
+from rtspindle.messages import Event, Group, StateChange
 
 PIPELINE_STAGES = ("block", "transport", "processing")
 
 _REMEMBERED = 10_000
-_EVENT_FIELDS = [field.name for field in fields(Event)]
 _WATCHED_S = 3.0
 _SAME_BLOCK_S = 0.001  # pulls closer than this are taken for parts of one block
 
@@ -29,7 +27,7 @@ class Accountant:
         self.counts: Counter[str] = Counter()
         """Of messages, of those that were late, and of confirmed events by kind."""
 
-    def dress(self, message: Event | StateChange) -> tuple[str, dict[str, Any]]:
+    def dress(self, message: Event | Group | StateChange) -> tuple[str, dict[str, Any]]:
         """A message's topic and fields, as of this moment."""
         feed, timeline = self._feed, self._feed.timeline
         stamped_s, block_end_s = (
@@ -37,20 +35,16 @@ class Accountant:
             timeline.time_s(timeline.samples - 1),
         )
         time_s, detection_s, late = stamped_s - self._amplifier_s, 0.0, False
-        content: dict[str, Any]
-        if isinstance(message, Event):
-            topic, detection_s = f"event.{message.trial_type}", message.decided - message.onset
-            content = {name: getattr(message, name) for name in _EVENT_FIELDS}
+        topic, content = "state", {name: getattr(message, name) for name in message.__slots__}
+        if not isinstance(message, StateChange):
+            topic = f"{'group' if isinstance(message, Group) else 'event'}.{message.trial_type}"
+            detection_s = message.decided - message.onset
             content["lsl_onset"] = time_s - detection_s / feed.speed
+        if isinstance(message, Event):
             if message.status == "trigger":
                 late = detection_s > self._budget.detection_s(message.trial_type)
                 self._recent[f"{message.trial_type} detection"].append(detection_s)
             self.counts[message.trial_type] += message.status == "confirmed"
-        else:
-            topic, content = (
-                "state",
-                {"sample": message.sample, "state": message.state, "onset": message.onset},
-            )
         now_s = feed.clock()
         latency_s = {
             "amplifier": self._amplifier_s,

@@ -41,6 +41,13 @@ EVENTS: Columns = {
         bad_channel="Its channel was flagged, or was still settling.",
         gap="A gap came before the verdict.",
         truncated="The recording ended before the verdict.",
+        unqualified="Its channel has no spindle peak over 1/f, or no drop in high gamma.",
+        spike="An interictal spike was near.",
+        emg="The EMG was high.",
+        control_band="A control band was high.",
+        in_phase="The two ends of its pair were not in antiphase.",
+        no_spectral_peak="In a quarter of it, its band did not stand over its neighbours.",
+        few_peaks="It had too few cycles of a similar size.",
     ),
     "state": _column("The gate's, at the trigger or else at the verdict.", None, **_STATES),
     "trigger": _column("The last sample seen when the trigger went out, if one did.", "s"),
@@ -52,6 +59,25 @@ EVENTS: Columns = {
     "chirp_hz_per_s": _column("How fast a burst's frequency rose, or fell if negative.", "Hz/s"),
     "subtype": _column("By frequency.", slow="Below fast_from_hz.", fast="From fast_from_hz up."),
     "evidence": _column("The most that a burst's causal evidence reached.", "arbitrary"),
+    "falling_uv_per_s": _column("A downstate's mean slope from onset to trough.", "uV/s"),
+    "rising_uv_per_s": _column("And from its trough to its end.", "uV/s"),
+    "downstate_id": _column("The downstate that began just before a spindle, on its channel."),
+    "theta_burst_id": _column("And the theta burst."),
+}
+
+GROUPS: Columns = {
+    **_SPAN,
+    "trial_type": _column("The kind of its members.", spindle="Spindles.", downstate="Downstates."),
+    "status": EVENTS["status"],
+    "reason": _column("Why it was rejected.", too_few_channels="Under grouping.min_channels."),
+    "state": _column("That of the member confirmed first.", None, **_STATES),
+    "decided": _column("The last sample seen when it was closed.", "s"),
+    "channel_share": _column("The share of the channels that took part.", "1"),
+    "extent": _column("By that share.", None, **{"local": "Few channels.", "global": "Many."}),
+    "region": _column("Where most of it was, or global, if there are grouping.regions."),
+    "channels": _column("A JSON list, in order of onset, or of trough."),
+    "members": _column("A JSON list of ids in events.tsv, in the same order."),
+    "id": _column("Kind and count."),
 }
 
 STATES: Columns = {**_SPAN, "trial_type": _column("The gate's state.", None, **_STATES)}
@@ -70,4 +96,4 @@ FLAGS: Columns = {
     "channel": _column("The channel."),
 }
 
-TABLES = {"events": EVENTS, "states": STATES, "flags": FLAGS}
+TABLES = {"events": EVENTS, "groups": GROUPS, "states": STATES, "flags": FLAGS}

@@ -1,5 +1,6 @@
 """A run folder, read back."""
 
+import json
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -19,6 +20,7 @@ class Run:
     """A run's tables, with their rows in order of onset, and its run.json as `info`."""
 
     events: "pd.DataFrame"
+    groups: "pd.DataFrame" = field(repr=False)
     states: "pd.DataFrame" = field(repr=False)
     flags: "pd.DataFrame" = field(repr=False)
     info: Info = field(repr=False)
@@ -30,17 +32,19 @@ def read_run(folder: str | PathLike[str]) -> Run:
     return Run(info=info, **{name: _read_table(Path(folder), name) for name in TABLES})
 
 
-def _read_table(folder: Path, name: str) -> "pd.DataFrame":
+def _read_table(folder: Path, table_name: str) -> "pd.DataFrame":
     import pandas as pd
 
-    path = folder / f"{name}.tsv"
-    types = {key: float if "Units" in column else str for key, column in TABLES[name].items()}
+    path = folder / f"{table_name}.tsv"
+    types = {key: float if "Units" in column else str for key, column in TABLES[table_name].items()}
     try:
         table = pd.read_csv(
             path, sep="\t", dtype=types, na_values=[NO_VALUE], keep_default_na=False
         )
         if "channel" in table:
             table["channel"] = table["channel"].str.removeprefix(TEXT_MARK)
+        for name in {"channels", "members"} & set(table):
+            table[name] = table[name].map(json.loads)
         return table.sort_values("onset", kind="stable", ignore_index=True)
     except (OSError, ValueError, KeyError) as error:
         raise UserError(f"{path} is missing or damaged: {error}") from None

@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 
-from rtspindle.messages import Event, FlagChange, Message, StateChange
+from rtspindle.messages import Event, FlagChange, Group, Message, StateChange
 from rtspindle.runs.append import AppendFile
-from rtspindle.runs.columns import EVENTS, TABLES
+from rtspindle.runs.columns import TABLES
 
 NO_VALUE = "n/a"
 TEXT_MARK = "'"
@@ -29,10 +29,13 @@ class Tables:
         for name, columns in TABLES.items():
             self._writers[name].writerow(columns)
             (folder / f"{name}.json").write_bytes(json.dumps(columns, indent=2).encode() + b"\n")
-        self._formats = [
-            (name, ".6f" if column.get("Units") == "s" else ".3f")
-            for name, column in EVENTS.items()
-        ]
+        self._formats = {
+            table: [
+                (name, ".6f" if each.get("Units") == "s" else ".3f")
+                for name, each in columns.items()
+            ]
+            for table, columns in TABLES.items()
+        }
         self._state = StateChange(0, 0.0, "warmup")
         self._flags: dict[str, FlagChange] = {}
         self.confirmed: Counter[tuple[str, str, bool]] = Counter()
@@ -44,6 +47,8 @@ class Tables:
         for message in messages:
             if isinstance(message, Event):
                 self._add_event(message)
+            elif isinstance(message, Group):
+                self._add_row("groups", message)
             elif isinstance(message, StateChange):
                 self._end_state(message.onset)
                 self._state = message
@@ -61,8 +66,11 @@ class Tables:
         if event.status == "confirmed":
             self.confirmed[event.channel, event.trial_type, event.state == "nrem"] += 1
         if event.status != "trigger":
-            row = [_cell(getattr(event, name), form) for name, form in self._formats]
-            self._writers["events"].writerow(row)
+            self._add_row("events", event)
+
+    def _add_row(self, table: str, message: Message) -> None:
+        row = [_cell(getattr(message, name), form) for name, form in self._formats[table]]
+        self._writers[table].writerow(row)
 
     def _end_state(self, end_s: float) -> None:
         self._add_span("states", self._state.onset, end_s, self.state_s, self._state.state)
@@ -88,9 +96,11 @@ class Tables:
             self._writers[table].writerow([_cell(cell, f".{_TIME_DIGITS}f") for cell in cells])
 
 
-def _cell(value: float | str | None, number_format: str) -> str:
+def _cell(value: float | str | tuple[str, ...] | None, number_format: str) -> str:
     if value is None:
         return NO_VALUE
+    if isinstance(value, tuple):
+        return json.dumps(value, ensure_ascii=False)
     if not isinstance(value, str):
         return format(value, number_format)
     misread = value.startswith(("=", "+", "-", "@", TEXT_MARK)) or value == NO_VALUE

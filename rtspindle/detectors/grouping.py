@@ -1,0 +1,139 @@
+"""Across channels and kinds of event. This works on messages, which are few, so it is plain Python."""
+
+from collections import defaultdict, deque
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from rtspindle.config.grouping import Grouping
+from rtspindle.messages import Event, Group
+
+_REMEMBERED = 16
+
+
+@dataclass
+class _Gathering:
+    members: list[Event] = field(default_factory=list)
+    closes: int = 0  # at this sample
+
+
+class Grouper:
+    """A confirmed event joins the oldest open group whose first member it is concurrent with."""
+
+    def __init__(
+        self,
+        wanted: Grouping,
+        rate_hz: float,
+        channels: Sequence[str],
+        regions: Mapping[str, frozenset[str]],
+    ) -> None:
+        self._wanted, self._rate_hz, self._regions = wanted, rate_hz, regions
+        self._channel_count = len(channels)
+        self._open: list[_Gathering] = []
+        self._serials = {"spindle": 0, "downstate": 0}
+
+    @property
+    def next_due(self) -> float:
+        """The sample at which a group will close, unless it grows."""
+        return min((gathering.closes for gathering in self._open), default=float("inf"))
+
+    def add(self, event: Event) -> None:
+        if event.status != "confirmed" or event.trial_type not in self._serials:
+            return
+        gathering = next(
+            (each for each in self._open if self._concurrent(each.members[0], event)), None
+        )
+        if gathering is None:
+            self._open.append(gathering := _Gathering())
+        gathering.members.append(event)
+        gathering.closes = event.sample + round(self._wanted.wait_s * self._rate_hz)
+
+    def close(self, sample: int, *, all_open: bool = False) -> Iterator[Group]:
+        """The groups that are due at a sample; or, at a gap or the end, all."""
+        closing = [each for each in self._open if all_open or each.closes <= sample]
+        self._open = [each for each in self._open if not all_open and each.closes > sample]
+        return (self._group(each.members, sample) for each in closing)
+
+    def _concurrent(self, first: Event, event: Event) -> bool:
+        if first.trial_type != event.trial_type:
+            return False
+        if event.trial_type == "spindle" and self._wanted.spindles_by == "overlap":
+            return (
+                event.onset < first.onset + first.duration
+                and first.onset < event.onset + event.duration
+            )
+        return abs(_moment_s(event) - _moment_s(first)) < self._wanted.window_s
+
+    def _group(self, members: list[Event], sample: int) -> Group:
+        kind, state = members[0].trial_type, members[0].state
+        members = sorted(members, key=_moment_s)
+        channels = tuple(dict.fromkeys(member.channel for member in members))
+        onset_s, share = (
+            min(member.onset for member in members),
+            len(channels) / self._channel_count,
+        )
+        too_few = kind == "spindle" and len(channels) < self._wanted.min_channels
+        self._serials[kind] += 1
+        return Group(
+            sample=sample,
+            id=f"{kind}:{self._serials[kind]}",
+            trial_type=kind,
+            status="rejected" if too_few else "confirmed",
+            reason="too_few_channels" if too_few else None,
+            state=state,
+            onset=onset_s,
+            duration=max(member.onset + member.duration for member in members) - onset_s,
+            decided=sample / self._rate_hz,
+            channel_share=share,
+            extent="global" if share >= self._wanted.global_share else "local",
+            region=self._region(set(channels)),
+            channels=channels,
+            members=tuple(member.id for member in members),
+        )
+
+    def _region(self, channels: set[str]) -> str | None:
+        shares = {name: len(channels & own) / len(own) for name, own in self._regions.items()}
+        if not any(shares.values()):
+            return None
+        everywhere = min(shares.values()) >= self._wanted.region_share
+        return "global" if everywhere else max(shares, key=lambda name: shares[name])
+
+
+class Forerunners:
+    """Names, on each spindle, the downstate and the theta burst that came just before it.
+
+    A downstate's verdict may take longer than the spindle's, so one that has only triggered so far is
+    named too. Its own row says how it ended.
+    """
+
+    def __init__(self, within_s: float) -> None:
+        self._within_s = within_s
+        self._recent: dict[tuple[str, str], deque[Event]] = defaultdict(
+            lambda: deque(maxlen=_REMEMBERED)
+        )
+
+    def add(self, event: Event) -> Event:
+        if event.trial_type != "spindle":
+            self._recent[event.channel, event.trial_type].append(event)
+            return event
+        downstate, theta_burst = (
+            self._before(event, "downstate"),
+            self._before(event, "theta_burst"),
+        )
+        if downstate or theta_burst:
+            return replace(event, downstate_id=downstate, theta_burst_id=theta_burst)
+        return event
+
+    def _before(self, spindle: Event, kind: str) -> str | None:
+        latest = {event.id: event for event in self._recent[spindle.channel, kind]}
+        standing = [
+            event
+            for event in latest.values()
+            if event.status != "rejected" and 0 <= spindle.onset - event.onset <= self._within_s
+        ]
+        best = max(standing, key=lambda e: (e.status == "confirmed", e.onset), default=None)
+        return best.id if best else None
+
+
+def _moment_s(event: Event) -> float:
+    """A downstate is timed by its trough, and a spindle by its onset."""
+    return event.peak if event.trial_type == "downstate" and event.peak else event.onset

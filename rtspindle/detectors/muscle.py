@@ -1,0 +1,51 @@
+"""High EMG: note on the clock, by hop, how many muscle channels are far above its NREM level."""
+
+import math
+
+from rtspindle.config.vetoes import Emg
+from rtspindle.detectors.baseline import Baseline, BaselineState, Statistic, keep_up, learn
+from rtspindle.detectors.channels import Channels
+from rtspindle.detectors.clock import Clock
+from rtspindle.dsp.envelope import Envelope, EnvelopeState, follow, set_envelope
+from rtspindle.dsp.fir import slot
+from rtspindle.dsp.jit import inline, kernel
+from rtspindle.dsp.lanes import Lanes
+from rtspindle.dsp.records import Record
+
+_SMOOTH_S = 0.3
+
+
+class Muscle(Record):
+    baseline: Baseline
+    envelope: Envelope
+
+
+class MuscleState(Record):
+    power: Lanes
+    envelope: EnvelopeState
+    baseline: BaselineState
+
+
+def set_muscle(muscle: Muscle, wanted: Emg, clock: Clock) -> None:
+    set_envelope(muscle.envelope, wanted.band_hz, 3, _SMOOTH_S, clock.tick_hz)
+    baseline = muscle.baseline
+    baseline.statistic, baseline.exponent, baseline.multiple = Statistic.MEAN_SD, 1, wanted.limit
+
+
+@inline
+def follow_muscle(muscle: Muscle, state: MuscleState, channels: Channels, clock: Clock) -> None:
+    """Call at every tick."""
+    x = channels.history[slot(clock.tick)]
+    state.power = follow(muscle.envelope, state.envelope, channels.pace, x)
+
+
+@kernel
+def check_muscle(muscle: Muscle, state: MuscleState, channels: Channels, clock: Clock) -> None:
+    """Call at every hop, once this hop's place in `clock.tense` has been cleared."""
+    keep_up(muscle.baseline, state.baseline, channels, clock)
+    for lane in range(channels.count):
+        channel, level = channels.each[lane], math.sqrt(state.power[lane])
+        if not channel.is_brain:
+            learn(state.baseline, channel, lane, level)
+            if level > state.baseline.threshold[lane]:
+                clock.tense[slot(clock.hop)] += 1

@@ -1,0 +1,58 @@
+"""The stages that work on messages and on timers, in the order of the samples.
+
+A timer that is due at a sample fires after the kernel's messages for that sample and before the next
+one's, wherever the block happens to end.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+
+from rtspindle.config import Config
+from rtspindle.config.grouping import Grouping
+from rtspindle.detectors.grouping import Forerunners, Grouper
+from rtspindle.engine.montage import find_label
+from rtspindle.messages import Event, Message
+
+
+class Sequencer:
+    def __init__(self, config: Config, rate_hz: float, channels: Sequence[str]) -> None:
+        wanted = config.grouping
+        self._forerunners = Forerunners(wanted.preceding_s)
+        self._grouper = Grouper(wanted, rate_hz, channels, _regions(wanted, channels))
+        self._groups = wanted.enabled and len(channels) > 1
+        self.next_due = math.inf
+        """The first sample at which there is something to do, even without a message."""
+
+    def take(self, messages: Iterable[Message], last_sample: int) -> list[Message]:
+        """Add what follows from the kernel's messages, up to and including a sample."""
+        out: list[Message] = []
+        for message in messages:
+            self._fire_timers(message.sample - 1, out)
+            if isinstance(message, Event):
+                message = self._forerunners.add(message)
+                if self._groups and message.status == "confirmed":
+                    self._grouper.add(message)
+                    self.next_due = self._grouper.next_due
+            out.append(message)
+        self._fire_timers(last_sample, out)
+        return out
+
+    def interrupt(self, sample: int) -> list[Message]:
+        """At a gap or the end, nothing waits any longer."""
+        self.next_due = math.inf
+        return list(self._grouper.close(sample, all_open=True))
+
+    def _fire_timers(self, last_sample: int, out: list[Message]) -> None:
+        while self.next_due <= last_sample:
+            out += self._grouper.close(int(self.next_due))
+            self.next_due = self._grouper.next_due
+
+
+def _regions(wanted: Grouping, channels: Sequence[str]) -> dict[str, frozenset[str]]:
+    if wanted.regions == "halves":
+        middle = len(channels) // 2
+        return {"anterior": frozenset(channels[:middle]), "posterior": frozenset(channels[middle:])}
+    return {
+        region: frozenset(find_label(name, channels, "The montage") for name in names)
+        for region, names in wanted.regions.items()
+    }

@@ -1,0 +1,144 @@
+"""Hold a configuration against the rate and the montage. Nothing is dropped without a note."""
+
+from typing import Any
+
+from rtspindle.config import Config
+from rtspindle.config.detectors import Burst
+from rtspindle.detectors.flanks import flanked_hz
+from rtspindle.detectors.polarity import GAMMA_HZ
+from rtspindle.dsp.design import Band
+from rtspindle.engine.montage import Montage
+from rtspindle.errors import UserError, listing
+
+MIN_RATE_HZ = 40
+MAX_RATE_HZ = 100_000
+
+_USABLE_SHARE = 0.95  # of the Nyquist frequency; a filter cannot end right on it
+_SPIKE_HEADROOM = 1.2  # a high-pass needs some band above it
+
+
+class Support:
+    """`config` is what can be served, and `highest_hz` what must survive decimation.
+
+    A detector's own band must fit. What only assists is narrowed or skipped, and named in `notes`.
+    """
+
+    def __init__(self, config: Config, rate_hz: float, montage: Montage) -> None:
+        self._rate_hz, self._top_hz, self._montage = rate_hz, _USABLE_SHARE * rate_hz / 2, montage
+        self.notes: list[str] = []
+        self.highest_hz = max((each.corners_hz[1] for each in config.detectors.values()), default=0)
+        self._check_rate(config)
+        table: dict[str, Any] = config.model_dump()
+        table["mains"]["frequency_hz"] = [
+            hz
+            for hz in config.mains.frequencies_hz
+            if self._allows(hz < rate_hz / 2, f"The {hz:g} Hz notch", "it is not below Nyquist")
+        ]
+        for name, detector in config.detectors.items():
+            if isinstance(detector, Burst):
+                self._fit_terms(table[name]["trigger"]["terms"], f"{name}.trigger.terms")
+                self._fit_vetoes(table[name]["vetoes"], detector, f"{name}.vetoes")
+        for rule in ("find_polarity", "qualify"):
+            if config.downstate.enabled and table["downstate"][rule]:
+                table["downstate"][rule] = self._carries(
+                    GAMMA_HZ[1], f"downstate.{rule}", decimated=False
+                )
+        if config.gate.mode == "auto":
+            self._fit_terms(table["gate"]["terms"], "gate.terms")
+            table["gate"]["arousal_band_hz"] = self._narrow(
+                config.gate.arousal_band_hz, "gate.arousal_band_hz"
+            )
+        if montage.emg:
+            table["emg"]["band_hz"] = self._narrow(config.emg.band_hz, "emg.band_hz")
+        least, count = config.grouping.min_channels, len(montage.brain)
+        if config.grouping.enabled and not self._allows(
+            least <= count, "grouping.min_channels", f"it is {least}, and the montage has {count}"
+        ):
+            table["grouping"]["min_channels"] = 1
+        self.config = Config.model_validate(table)
+
+    def _check_rate(self, config: Config) -> None:
+        rate_hz = self._rate_hz
+        for name, detector in config.detectors.items():
+            if detector.band_hz[1] >= rate_hz / 2:
+                raise self._above_nyquist(f"{name}.band_hz reaches {detector.band_hz[1]:g} Hz")
+        if not MIN_RATE_HZ <= rate_hz <= MAX_RATE_HZ:
+            raise UserError(
+                f"The rate is {rate_hz:g} Hz, and must be from {MIN_RATE_HZ} to {MAX_RATE_HZ} Hz."
+            )
+        slowest, fastest = config.hardware.rate_hz
+        if not slowest <= rate_hz <= fastest:
+            self.notes.append(
+                f"{rate_hz:g} Hz is unusual for {config.profile}, which expects "
+                f"{slowest:g} to {fastest:g} Hz."
+            )
+
+    def _fit_terms(self, terms: list[dict[str, Any]], key: str) -> None:
+        for term in terms:
+            guard_hz = term["band_hz"][0] if term["above"] and term["band_hz"] else 0
+            if not self._allows(
+                guard_hz < _USABLE_SHARE * self._top_hz,
+                f"A guard in {key}",
+                self._too_high(guard_hz),
+            ):
+                term.update(weight=0, band_hz=None)
+            term["band_hz"] = term["band_hz"] and self._narrow(term["band_hz"], f"A band of {key}")
+
+    def _fit_vetoes(self, vetoes: dict[str, Any], burst: Burst, key: str) -> None:
+        vetoes["control_bands"] = [
+            control
+            for control in vetoes["control_bands"]
+            if self._carries(control["band_hz"][1], f"A band of {key}.control_bands")
+        ]
+        spike, count = vetoes["spike"], vetoes["peak_count"]
+        if spike and not self._carries(
+            _SPIKE_HEADROOM * spike["above_hz"], f"{key}.spike", decimated=False
+        ):
+            vetoes["spike"] = None
+        if (
+            count
+            and count["band_hz"]
+            and not self._carries(count["band_hz"][1], f"{key}.peak_count")
+        ):
+            vetoes["peak_count"] = None
+        for rule in ("quarter_peaks", "qualify"):
+            vetoes[rule] = vetoes[rule] and self._carries(
+                flanked_hz(burst.band_hz)[2][1], f"{key}.{rule}"
+            )
+        has_emg = bool(self._montage.emg)
+        vetoes["emg"] = vetoes["emg"] and self._allows(
+            has_emg, f"{key}.emg", "there is no EMG channel"
+        )
+        singles = [channel.name for channel in self._montage.brain if not channel.minus]
+        if vetoes["antiphase"] and singles:
+            why = "it needs surface and depth as a pair in montage.bipolar"
+            self.notes.append(f"{key}.antiphase is skipped on {listing(singles)}: {why}.")
+            vetoes["antiphase"] = len(singles) < len(self._montage.brain)
+
+    def _allows(self, supported: bool, what: str, why_not: str) -> bool:
+        if not supported:
+            self.notes.append(f"{what} is skipped: {why_not}.")
+        return supported
+
+    def _carries(self, hz: float, what: str, *, decimated: bool = True) -> bool:
+        if decimated and hz <= self._top_hz:
+            self.highest_hz = max(self.highest_hz, hz)
+        return self._allows(hz <= self._top_hz, what, self._too_high(hz))
+
+    def _too_high(self, hz: float) -> str:
+        return f"a rate of {self._rate_hz:g} Hz cannot carry {hz:.0f} Hz"
+
+    def _narrow(self, band_hz: Band, key: str) -> Band:
+        (low, high), top = band_hz, self._top_hz
+        if low >= _USABLE_SHARE * top:
+            raise self._above_nyquist(f"{key} starts at {low:g} Hz")
+        if high > top:
+            self.notes.append(f"{key} is narrowed from {low:g}-{high:g} Hz to end at {top:g} Hz.")
+        self.highest_hz = max(self.highest_hz, min(high, top))
+        return low, min(high, top)
+
+    def _above_nyquist(self, what: str) -> UserError:
+        return UserError(
+            f"{what}, but at {self._rate_hz:g} Hz the Nyquist frequency is "
+            f"{self._rate_hz / 2:g} Hz. Lower the band, or check the rate."
+        )
