@@ -82,7 +82,61 @@ class FlagChange:
     flag: FlagName
 
 
-Message: TypeAlias = Event | Group | StateChange | FlagChange
+@dataclass(frozen=True, slots=True)
+class Stimulus:
+    """One pulse. `onset` is when it is to reach the subject, and `active` means that it is ordered."""
+
+    sample: int
+    id: str
+    onset: float
+    duration: float
+    trial_type: str
+    pulse: int
+    status: Literal["active", "sham", "withheld"]
+    reason: str | None
+    decided: float
+    condition: str | None
+    level: float
+    channel: str | None
+    cue_id: str | None
+
+
+@dataclass(frozen=True, slots=True)
+class Receipt:
+    """A command has taken effect, before the sample at `onset`."""
+
+    sample: int
+    onset: float
+    trial_type: Literal["arm", "disarm", "hold", "release", "change", "note"]
+    value: str | None = None
+    duration: float = 0
+
+
+Message: TypeAlias = Event | Group | StateChange | FlagChange | Stimulus | Receipt
+
+
+@dataclass(frozen=True, slots=True)
+class Cue:
+    """From the kernel to a protocol. It never leaves the engine."""
+
+    sample: int
+    kind: Literal["phase", "trough", "emg_high", "emg_low"]
+    time_s: float
+
+
+@dataclass(frozen=True, slots=True)
+class Delivery:
+    """What a stimulus client did with a pulse. Only a live run has these."""
+
+    onset: float
+    duration: float
+    trial_type: str
+    pulse: int
+    status: Literal["delivered", "dropped", "unreported"]
+    reason: str | None
+    error_s: float | None
+    client: str | None
+    id: str | None
 
 
 @dataclass(frozen=True)
@@ -120,4 +174,33 @@ class Stage:
     nrem: bool
 
 
-Command: TypeAlias = Gap | Stage
+@dataclass(frozen=True, slots=True)
+class Arm:
+    """Allow stimuli, or forbid them and call off any that are scheduled."""
+
+    armed: bool = True
+
+
+@dataclass(frozen=True, slots=True)
+class Hold:
+    """The samples that follow are too old to stimulate on, or may follow a gap; or no longer."""
+
+    held: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Change:
+    """Give a threshold a new value, by its dotted key."""
+
+    key: str
+    value: float
+
+
+@dataclass(frozen=True, slots=True)
+class Note:
+    """The operator's words, for commands.tsv."""
+
+    text: str
+
+
+Command: TypeAlias = Gap | Stage | Arm | Hold | Change | Note

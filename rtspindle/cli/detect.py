@@ -1,5 +1,9 @@
 """rtspindle detect"""
 
+from typing import Annotated
+
+from typer import Option
+
 from rtspindle.cli import options as opt
 from rtspindle.cli import output
 
@@ -9,6 +13,10 @@ def detect(
     out: opt.Out,
     profile: opt.Profile = None,
     preset: opt.Preset = None,
+    protocol: opt.ProtocolName = None,
+    armed: Annotated[
+        bool, Option("--armed", help="Start a run folder armed, as a file is.")
+    ] = False,
     files: opt.Files = None,
     assignments: opt.Assignments = None,
     channels: opt.Channels = None,
@@ -34,6 +42,8 @@ def detect(
         source,
         opt.required_profile(profile, source),
         preset=preset,
+        protocol=protocol,
+        armed=armed,
         files=files or (),
         settings=opt.gather_settings(assignments, channels, unit, stream, seed, subject),
         rate_hz=rate,

@@ -31,6 +31,9 @@ Profile = Annotated[
     _text("--profile", "P", "A hardware profile's name or path. See: rtspindle profiles"),
 ]
 Preset = Annotated[str | None, _text("--preset", "P", "How to detect. The profile has a default.")]
+ProtocolName = Annotated[
+    str | None, _text("--protocol", "P", "When to stimulate. There is no default.")
+]
 Files = Annotated[
     list[Path] | None, _text("--config", "FILE", "Settings in TOML. May be repeated.")
 ]

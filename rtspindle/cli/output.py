@@ -117,6 +117,8 @@ def print_summary(info: Mapping[str, Any]) -> None:
     if len(rows) > _SUMMARISED_CHANNELS:
         print(f"{len(rows) - _SUMMARISED_CHANNELS} more channels are in run.json.")
     print("Counts are of confirmed events; rates are for NREM alone.")
+    if protocol := info["config"]["protocol"]:
+        print(_pulses_text(summary["pulses"], blinded=protocol["blinded"]))
     for kind in kinds:
         if unqualified := [name for name, each in channels.items() if kind in each["unqualified"]]:
             say(f"warning: {listing(unqualified)} did not qualify, so {kind}s there were rejected.")
@@ -124,6 +126,15 @@ def print_summary(info: Mapping[str, Any]) -> None:
         n for n, c in channels.items() if c["flagged_s"].get("scale", 0) > duration_s / 2
     ]:
         say(f"warning: {listing(off_scale)}: too large or too small to be EEG in µV. Check --unit.")
+
+
+def _pulses_text(counts: Mapping[str, int], *, blinded: bool) -> str:
+    outcomes = ("active", "sham", "delivered", "dropped", "unreported")
+    withheld = ", ".join(f"{n} {reason}" for reason, n in counts.items() if reason not in outcomes)
+    given = ", ".join(f"{counts[status]} {status}" for status in outcomes if status in counts)
+    if blinded:
+        given = f"{counts.get('active', 0) + counts.get('sham', 0)} active or sham"
+    return f"Pulses: {given or 'none'}. Withheld: {withheld or 'none'}."
 
 
 def print_latency(latency: Mapping[str, Any]) -> None:

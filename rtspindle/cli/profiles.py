@@ -11,19 +11,19 @@ from rtspindle.errors import UserError, listing, suggestion
 def profiles(
     name: Annotated[str | None, Argument(metavar="[NAME]", help="One to print as TOML.")] = None,
 ) -> None:
-    """List the hardware profiles and the presets, or print one to copy and edit."""
+    """List the hardware profiles, presets and protocols, or print one to copy and edit."""
     from rtspindle.config.load import built_in, read_named, read_toml
 
-    hardware, presets = built_in("profile"), built_in("preset")
+    hardware, presets, protocols = built_in("profile"), built_in("preset"), built_in("protocol")
     if name:
-        if name not in (known := hardware | presets):
+        if name not in (known := hardware | presets | protocols):
             raise UserError(
-                f'There is no profile or preset "{name}".{suggestion(name, known)} '
+                f'There is no profile, preset or protocol "{name}".{suggestion(name, known)} '
                 f"There are: {listing(known)}."
             )
         print(known[name].read_text(encoding="utf-8"), end="")
         return
-    tables = {key: read_toml(path) for key, path in (hardware | presets).items()}
+    tables = {key: read_toml(path) for key, path in (hardware | presets | protocols).items()}
     output.print_table(
         ("profile", "default preset", "for"),
         [(key, tables[key]["preset"], tables[key]["description"]) for key in hardware],
@@ -35,4 +35,8 @@ def profiles(
             (key, read_named("preset", key)["species"], tables[key]["description"])
             for key in presets
         ],
+    )
+    print()
+    output.print_table(
+        ("protocol", "stimulates"), [(key, tables[key]["description"]) for key in protocols]
     )

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, PositiveFloat
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, PositiveFloat
 
 
 class Settings(BaseModel):
@@ -16,5 +16,12 @@ def _ascending(band: tuple[float, float]) -> tuple[float, float]:
         raise ValueError("a band is [low, high], with low below high")
     return band
 
+
+def _listed(names: object) -> object:
+    return [name.strip() for name in names.split(",")] if isinstance(names, str) else names
+
+
+Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]
+"""A list, or one text with commas: `--set protocol.channels=C3,C4`."""
 
 Band = Annotated[tuple[PositiveFloat, PositiveFloat], AfterValidator(_ascending)]

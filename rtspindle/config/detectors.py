@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
-from rtspindle.config.base import Band, Settings
+from rtspindle.config.base import Band, Names, Settings
 from rtspindle.config.vetoes import Vetoes
 
 MAX_TERMS = 12
@@ -166,7 +166,7 @@ class Downstate(Detector):
     """The detector of downstates: half-waves between two zero crossings. Every limit must hold."""
 
     polarity: Polarity = Field("negative", description="The sign of a downstate's trough.")
-    opposite: tuple[str, ...] = Field(
+    opposite: Names = Field(
         (), description="Channels, or patterns, whose troughs have the other sign: thalamus, say."
     )
     opposite_min_s: NonNegativeFloat | None = Field(

@@ -13,7 +13,7 @@ from rtspindle.config.model import Config
 from rtspindle.errors import UserError, listing, suggestion
 from rtspindle.text import read_text
 
-Kind = Literal["profile", "preset"]
+Kind = Literal["profile", "preset", "protocol"]
 Table = dict[str, Any]
 PathArgument = str | PathLike[str]
 
@@ -22,13 +22,15 @@ def load_config(
     profile: PathArgument = "scalp-eeg",
     *,
     preset: PathArgument | None = None,
+    protocol: PathArgument | None = None,
     files: PathArgument | Sequence[PathArgument] = (),
     settings: Mapping[str, Any] | None = None,
 ) -> Config:
     """Resolve a configuration.
 
-    `profile` and `preset` are built-in names or paths. `files` are TOML files of overrides, such as
-    a calibration, and `settings` are overrides by dotted key: `{"spindle.sensitivity": 0.5}`.
+    `profile`, `preset` and `protocol` are built-in names or paths. `files` are TOML files of
+    overrides, such as a calibration. `settings` are overrides by dotted key, as in
+    `{"spindle.sensitivity": 0.5}`.
     """
     hardware = read_named("profile", profile)
     own = overrides(files, settings)
@@ -38,7 +40,14 @@ def load_config(
     if "profile" in own:
         raise UserError("The profile is chosen with --profile, not as a setting.")
     names = {"profile": Path(profile).stem, "preset": Path(preset).stem}
-    return validate(merge(read_named("preset", preset), hardware, own, names))
+    return validate(
+        merge(read_named("preset", preset), hardware, with_protocol(protocol), own, names)
+    )
+
+
+def with_protocol(name: PathArgument | None) -> Table:
+    """The layer that a protocol adds."""
+    return {"protocol": {**read_named("protocol", name), "name": Path(name).stem}} if name else {}
 
 
 def amend(config: Config, settings: Mapping[str, Any]) -> Config:
@@ -56,9 +65,9 @@ def overrides(
 
 
 def built_in(kind: Kind) -> dict[str, Path]:
-    """The files of the profiles or the presets that ship with the package, by name."""
+    """The files of one kind that ship with the package, by name."""
     package = Path(__file__).parents[1]
-    folder = package / "config" / "presets"
+    folder = package / "config" / f"{kind}s"
     if kind == "profile":  # inside an installed package, but beside it in a checkout
         places = (package / "hardware_profiles", package.parent / "hardware_profiles")
         folder = next(place for place in places if place.is_dir())
@@ -149,6 +158,8 @@ def _explain(problem: ErrorDetails) -> str:
             f'There is no setting "{key}".{suggestion(path[-1], known)} '
             f"{group or 'The top level'} has: {listing(known)}."
         )
+    if problem["type"] == "missing" and path[0] == "protocol" and len(path) == 2:
+        return f"{key} is not set. Choose a --protocol: {listing(built_in('protocol'))}."
     if problem["type"] == "missing":
         return f"The setting {key} needs a value."
     if problem["type"] == "model_type":

@@ -5,6 +5,7 @@ from pydantic import Field, NonNegativeInt, PositiveFloat
 from rtspindle.config.base import Settings
 from rtspindle.config.detectors import Burst, Detector, Downstate
 from rtspindle.config.grouping import Grouping
+from rtspindle.config.protocol import Protocol
 from rtspindle.config.signal import Hardware, Health, Mains, Montage, Stream
 from rtspindle.config.sleep import Baseline, Calibration, Gate
 from rtspindle.config.vetoes import Emg
@@ -47,6 +48,13 @@ class Config(Settings):
     baseline: Baseline = Baseline()
     calibration: Calibration = Calibration()
     budget: Budget = Budget()
+    protocol: Protocol | None = None
+
+    @property
+    def decision_lead_s(self) -> float:
+        """How long before a stimulus's onset the engine must decide on it."""
+        output_delay_s = self.protocol.output_delay_s if self.protocol else 0
+        return self.hardware.delay_s + (self.hardware.lead_s or 0) + output_delay_s
 
     @property
     def detectors(self) -> dict[str, Detector]:

@@ -2,9 +2,9 @@
 
 from typing import Literal, Self
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+from pydantic import Field, PositiveFloat, model_validator
 
-from rtspindle.config.base import Settings
+from rtspindle.config.base import Names, Settings
 
 NOT_BRAIN = (
     *("*EOG*", "LOC*", "ROC*", "*ECG*", "*EKG*", "*Resp*", "*flow*", "Thor*", "Abd*", "Snor*"),
@@ -30,8 +30,15 @@ class Hardware(Settings):
     rail_uv: PositiveFloat | None = Field(
         None, description="Where the amplifier clips. A sample this large flags its channel."
     )
-    delay_s: NonNegativeFloat = Field(0, description="From the scalp to the sample's LSL stamp.")
-    labels: tuple[str, ...] = Field(
+    delay_s: float = Field(0, ge=0, le=1, description="From the scalp to the sample's LSL stamp.")
+    lead_s: float | None = Field(
+        None,
+        ge=0,
+        le=0.5,
+        description="A stimulus's allowance for block, transport and processing. Unset, it is 0 on "
+        "a file, and budget.pipeline_s live.",
+    )
+    labels: Names = Field(
         (), description="Names for a source that has none. The default is Ch1, Ch2 and so on."
     )
     last_channel: str | None = Field(
@@ -54,19 +61,21 @@ class Stream(Settings):
 class Montage(Settings):
     """Which channels are detected on, and against what."""
 
-    channels: tuple[str, ...] = Field(
+    channels: Names = Field(
         (), description="Labels, or pairs such as A1-A2. Empty means every brain channel."
     )
-    reference: Literal["average"] | tuple[str, ...] = Field(
-        (), description='Labels whose mean is subtracted from single channels, or "average".'
+    reference: Literal["average"] | Names = Field(
+        (),
+        union_mode="left_to_right",
+        description='Labels whose mean is subtracted from single channels, or "average".',
     )
     bipolar: Literal["shafts", "consecutive"] | tuple[tuple[str, str], ...] = Field(
         (), description='Pairs to subtract; "shafts" by their labels; "consecutive" two by two.'
     )
-    emg: tuple[str, ...] = Field(
+    emg: Names = Field(
         ("*EMG*", "Chin*"), description="Labels or patterns of muscle channels, for the gate."
     )
-    ignore: tuple[str, ...] = Field(
+    ignore: Names = Field(
         NOT_BRAIN, description="Labels or patterns that are not brain, unless picked by name."
     )
 

@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
-from rtspindle.config.base import Band, Settings
+from rtspindle.config.base import Band, Names, Settings
 from rtspindle.config.detectors import MAX_TERMS, Polarity, Term
 
 
@@ -18,7 +18,7 @@ class Gate(Settings):
     mode: Literal["auto", "hypnogram", "open"] = Field(
         "auto", description="Decide from the signal, follow a hypnogram, or stay open."
     )
-    channels: tuple[str, ...] = Field((), description="The channels to use. Empty means all.")
+    channels: Names = Field((), description="The channels to use. Empty means all.")
     terms: tuple[Term, ...] = Field(
         min_length=2, max_length=MAX_TERMS, description="What the sleep score is made of."
     )

@@ -102,8 +102,6 @@ def set_burst(burst: Burst, wanted: settings.Burst, clock: Clock) -> None:
     burst.enabled = True
     set_evidence(burst.evidence, trigger.terms, wanted.band_hz, clock.tick_hz)
     burst.evidence.tuning = trigger.tuning
-    burst.trigger_at = trigger.threshold - wanted.sensitivity
-    burst.release_at = burst.trigger_at - trigger.release
     burst.confirm_at = -math.inf if trigger.confirm is None else trigger.confirm
     burst.refractory_s = trigger.refractory_s
     burst.delay_s = _evidence_delay_s(wanted, clock)
@@ -113,10 +111,9 @@ def set_burst(burst: Burst, wanted: settings.Burst, clock: Clock) -> None:
     set_smoother(burst.edge_smoother, burst.band, envelope, envelope.edge_s, clock)
     burst.lag = max(burst.peak_smoother.lag, burst.edge_smoother.lag)
 
-    multiples = ((burst.peak_baseline, threshold.peak), (burst.edge_baseline, threshold.edge))
-    for baseline, multiple in multiples:
+    for baseline in (burst.peak_baseline, burst.edge_baseline):
         baseline.statistic = Statistic[threshold.statistic.upper()]
-        baseline.exponent, baseline.multiple = threshold.exponent, multiple
+        baseline.exponent = threshold.exponent
     burst.edge_fraction = threshold.edge_fraction
     burst.min_s, burst.max_s = wanted.duration.min_s, wanted.duration.max_s
     burst.merge_hops, burst.merge_last = round(wanted.merge_s / clock.hop_s), wanted.merge_last
@@ -124,6 +121,13 @@ def set_burst(burst: Burst, wanted: settings.Burst, clock: Clock) -> None:
     spikes = burst.vetoes.spikes
     burst.wait = max(burst.merge_hops, spikes.within + spikes.longest + 1 - burst.lag)
     burst.longest = round((settings.LONGEST_EVENT_S + 0.5) / clock.hop_s)
+
+
+def set_burst_thresholds(burst: Burst, wanted: settings.Burst) -> None:
+    burst.trigger_at = wanted.trigger.threshold - wanted.sensitivity
+    burst.release_at = burst.trigger_at - wanted.trigger.release
+    burst.peak_baseline.multiple = wanted.threshold.peak
+    burst.edge_baseline.multiple = wanted.threshold.edge
 
 
 def _evidence_delay_s(wanted: settings.Burst, clock: Clock) -> float:

@@ -36,6 +36,7 @@ class Clock(Record):
     time_s: float  # of the present tick
     settled_s: float  # when the filters will have forgotten the start, or the last gap
     state: State
+    armed: bool
     tense: Annotated[Many[int], RING]  # by hop: how many EMG channels were high
 
 

@@ -109,12 +109,16 @@ def set_downstate(downstate: Downstate, wanted: settings.Downstate, clock: Clock
     downstate.lag = _COARSE_HOPS + ahead
 
     downstate.max_s = wanted.duration.max_s
-    downstate.min_depth_uv = wanted.min_depth_uv
     downstate.by_share, downstate.by_multiple = wanted.deepest_share < 1, wanted.min_multiple > 0
     depth, background = downstate.depth_baseline, downstate.background_baseline
-    depth.statistic, depth.share = Statistic.QUANTILE, 1 - wanted.deepest_share
+    depth.statistic, background.statistic = Statistic.QUANTILE, Statistic.MEDIAN
     depth.exponent = depth.multiple = background.exponent = 1
-    background.statistic, background.multiple = Statistic.MEDIAN, wanted.min_multiple
+
+
+def set_downstate_thresholds(downstate: Downstate, wanted: settings.Downstate) -> None:
+    downstate.min_depth_uv = wanted.min_depth_uv
+    downstate.depth_baseline.share = 1 - wanted.deepest_share
+    downstate.background_baseline.multiple = wanted.min_multiple
 
 
 @inline
@@ -163,15 +167,21 @@ def judge_downstates(
         if watch.ledger.count and not watch.down:
             retract(watch.ledger, outbox, clock, Outcome.TOO_WEAK, hop_time_s(clock, hop))
         if downstate.gamma.band.count and channel.learning and clock.state == State.NREM:
-            _follow_gamma(downstate, state, lane, hop)
+            _follow_gamma(downstate, state, lane, hop, clock.armed)
 
 
 @kernel
-def _follow_gamma(downstate: Downstate, state: DownstateState, lane: int, hop: int) -> None:
+def _follow_gamma(
+    downstate: Downstate, state: DownstateState, lane: int, hop: int, armed: bool
+) -> None:
     watch, sign = state.each[lane], state.sign[lane]
     wave_uv = sign * state.depths[slot(hop)][lane]
     note_gamma(watch.polarity, state.gamma.powers[slot(hop)][lane], wave_uv, watch.threshold_uv)
-    if downstate.find_polarity and not watch.down and better_sign(watch.polarity, sign) != sign:
+    if (
+        downstate.find_polarity
+        and not (watch.down or armed)
+        and better_sign(watch.polarity, sign) != sign
+    ):
         state.sign[lane], watch.armed, watch.awaits_peak, watch.peaks = -sign, False, False, 0
         forget(state.depth_baseline.each[lane])
 

@@ -84,11 +84,15 @@ def set_gate(gate: Gate, config: Config, clock: Clock) -> None:
         return
     set_evidence(gate.evidence, wanted.terms, wanted.arousal_band_hz, clock.tick_hz)
     set_envelope(gate.arousal, wanted.arousal_band_hz, 3, _AROUSAL_SMOOTH_S, clock.tick_hz)
-    gate.open_above, gate.close_below = wanted.open_above, wanted.open_above - wanted.hysteresis
     gate.stable_s = wanted.stable_s
     gate.eeg_limit, gate.emg_limit = math.log(wanted.arousal_ratio), math.log(wanted.emg_ratio)
     gate.score_rate, gate.rest_rate = rate_for(wanted.smooth_s, hop_hz), rate_for(_REST_S, hop_hz)
     gate.aroused_rest_rate = rate_for(_REST_WHILE_AROUSED_S, hop_hz)
+
+
+def set_gate_thresholds(gate: Gate, config: Config) -> None:
+    gate.open_above = config.gate.open_above
+    gate.close_below = config.gate.open_above - config.gate.hysteresis
 
 
 @inline

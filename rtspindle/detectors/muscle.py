@@ -6,6 +6,7 @@ from rtspindle.config.vetoes import Emg
 from rtspindle.detectors.baseline import Baseline, BaselineState, Statistic, keep_up, learn
 from rtspindle.detectors.channels import Channels
 from rtspindle.detectors.clock import Clock
+from rtspindle.detectors.outbox import Outbox, Topic, outline, post
 from rtspindle.dsp.envelope import Envelope, EnvelopeState, follow, set_envelope
 from rtspindle.dsp.fir import slot
 from rtspindle.dsp.jit import inline, kernel
@@ -37,6 +38,15 @@ def follow_muscle(muscle: Muscle, state: MuscleState, channels: Channels, clock:
     """Call at every tick."""
     x = channels.history[slot(clock.tick)]
     state.power = follow(muscle.envelope, state.envelope, channels.pace, x)
+
+
+@kernel
+def report_muscle(clock: Clock, outbox: Outbox) -> None:
+    """Call at every hop, when every tile has been checked."""
+    tense, was_tense = clock.tense[slot(clock.hop)] > 0, clock.tense[slot(clock.hop - 1)] > 0
+    if tense != was_tense:
+        notice = post(outbox, clock, Topic.EMG_HIGH if tense else Topic.EMG_LOW, 0, 0)
+        outline(notice.finding, clock.time_s, clock.time_s)
 
 
 @kernel

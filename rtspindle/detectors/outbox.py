@@ -22,6 +22,10 @@ class Topic(IntEnum):
     DOWNSTATE = 2
     STATE = 3
     FLAG = 4
+    PHASE = 5
+    TROUGH = 6
+    EMG_HIGH = 7
+    EMG_LOW = 8
 
 
 class Outcome(IntEnum):

@@ -67,6 +67,12 @@ def delay_s(sos: Floats, frequency_hz: float, rate_hz: float) -> float:
     return float(np.angle(response[0] / response[1]) / (2 * np.pi * step_hz))
 
 
+def phase_delay_s(sos: Floats, frequency_hz: float, rate_hz: float) -> float:
+    """How much later a sine comes out of a causal filter."""
+    _, response = signal.sosfreqz(sos, np.array([frequency_hz], float), fs=rate_hz)
+    return float(-np.angle(response[0]) / (2 * np.pi * frequency_hz))
+
+
 def forward_backward(shape: str, corners_hz: Band, order: int) -> Gain:
     """A filter run forward and back. It is the analog prototype, so that no rate changes it."""
     zpk: Any

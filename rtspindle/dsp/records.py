@@ -82,7 +82,7 @@ def _layout(kind: Any) -> _Layout:
     if issubclass(kind, IntEnum):
         return _Layout(np.dtype(np.int64), types.IntEnumMember(kind, types.int64), 8)
     dtype = np.dtype(kind)
-    return _Layout(dtype, from_dtype(dtype), dtype.itemsize)
+    return _Layout(dtype, from_dtype(dtype), dtype.alignment)
 
 
 @cache

@@ -1,6 +1,7 @@
 """The engine: a pure function of its configuration, its samples and its commands."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from rtspindle.config import Config
 from rtspindle.detectors.clock import State
 from rtspindle.detectors.outbox import MAX_CHANNELS, Outcome, Topic
+from rtspindle.engine.changes import changed
 from rtspindle.engine.kernel import compile_engine
 from rtspindle.engine.machine import Machine
 from rtspindle.engine.montage import resolve_montage
@@ -17,10 +19,16 @@ from rtspindle.engine.sequence import Sequencer
 from rtspindle.engine.summary import summarise_channel
 from rtspindle.errors import UserError, listing
 from rtspindle.messages import (
+    Arm,
+    Change,
     ChannelSummary,
     Command,
     Gap,
+    Hold,
     Message,
+    Note,
+    Receipt,
+    Stage,
     StateChange,
     StateName,
 )
@@ -44,7 +52,7 @@ class Engine:
         self._machine = Machine(config, self.rate_hz, self.labels, montage)
         self._clock, self._collector = self._machine.core.clock, Collector(self._machine)
         self._missing = 0
-        self._finished = False
+        self._finished = self._held = False
 
         self.channels = tuple(channel.name for channel in montage.brain)
         """The names of the channels that are detected on."""
@@ -60,6 +68,11 @@ class Engine:
         """The gate's state."""
         state: StateName = STATES[self._clock.state]
         return state
+
+    @property
+    def armed(self) -> bool:
+        """An engine starts disarmed."""
+        return bool(self._clock.armed)
 
     def process(self, block: ArrayLike) -> list[Message]:
         """Take samples in µV, shaped (samples, labels), and return what they decide."""
@@ -80,14 +93,34 @@ class Engine:
             samples = samples[taken:]
         return messages
 
-    def command(self, command: Command) -> None:
-        """Apply a command between two samples. What follows from it comes with the next block."""
-        if isinstance(command, Gap):
-            if command.samples < 0:
-                raise UserError(f"A gap cannot be {command.samples} samples long.")
-            self._missing += command.samples if self.samples else 0
-        else:
-            self._machine.core.gate.scored_nrem = command.nrem
+    def command(self, command: Command) -> list[Message]:
+        """Apply a command between two samples. A gap takes effect only when samples follow it."""
+        last, scheduler = max(self.samples - 1, 0), self._sequencer.scheduler
+        receipt = partial(Receipt, last, self.samples / self.rate_hz)
+        match command:
+            case Gap(samples):
+                if samples < 0:
+                    raise UserError(f"A gap cannot be {samples} samples long.")
+                self._missing += samples if self.samples else 0
+                return []
+            case Stage(nrem):
+                self._machine.core.gate.scored_nrem = nrem
+                return []
+            case Note(text):
+                return [receipt("note", " ".join(text.split()))]
+            case Change(key, value):
+                self._machine.set_thresholds(config := changed(self._machine.config, command))
+                if scheduler and config.protocol:
+                    scheduler.wanted = config.protocol
+                return [receipt("change", f"{key}={value!r}")]
+            case Arm(armed):
+                self._clock.armed, done = armed, receipt("arm" if armed else "disarm")
+            case Hold(held):
+                self._held, done = held, receipt("hold" if held else "release")
+        if not scheduler:
+            return [done]
+        scheduler.guard.armed, scheduler.guard.held = self.armed, self._held
+        return [done, *scheduler.recheck(last)]
 
     def finish(self) -> list[Message]:
         """End the recording: open triggers are rejected as truncated."""
@@ -96,11 +129,12 @@ class Engine:
 
     def describe(self) -> str:
         """What runs on what, in a sentence or two."""
-        config = self.config
+        config, wanted = self.config, self._machine.config.protocol
+        protocol = f" Protocol {wanted.name} on: {listing(wanted.channels)}." if wanted else ""
         emg = f" EMG: {listing(self.emg_channels)}." if self.emg_channels else ""
         return (
             f"Preset {config.preset} ({config.species}), profile {config.profile}, "
-            f"at {self.rate_hz:g} Hz on: {listing(self.channels)}.{emg}"
+            f"at {self.rate_hz:g} Hz on: {listing(self.channels)}.{emg}{protocol}"
         )
 
     def trigger_delay_s(self, trial_type: str) -> float:
@@ -123,7 +157,7 @@ class Engine:
         """Filters go on from where they stood, and nothing counts until they have settled."""
         core, clock = self._machine.core, self._clock
         messages = self._reject_open(Outcome.GAP)
-        messages.append(StateChange(self.samples - 1, self.samples / self.rate_hz, "gap"))
+        lost = StateChange(self.samples - 1, self.samples / self.rate_hz, "gap")
         self.samples += self._missing
         resumed_s = self.samples / self.rate_hz
         if self._missing > core.gate.stable_s * self.rate_hz:
@@ -132,10 +166,11 @@ class Engine:
         clock.settled_s = resumed_s + core.health.recovery_s
         for index in range(core.front.count):
             core.front.inputs[index].joined = False
-        return [*messages, StateChange(self.samples, resumed_s, "warmup")]
+        changes = lost, StateChange(self.samples, resumed_s, "warmup")
+        return messages + self._sequencer.take(changes, self.samples - 1)
 
     def _reject_open(self, reason: Outcome) -> list[Message]:
         self._clock.sample = self.samples - 1
         self._machine.retract_all(reason)
         messages = self._sequencer.take(self._collector.collect(), self.samples - 1)
-        return messages + self._sequencer.interrupt(self.samples - 1)
+        return messages + self._sequencer.interrupt(self.samples - 1, reason.name.lower())

@@ -7,6 +7,7 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
+from rtspindle.config.protocol import MAX_PROTOCOL_CHANNELS
 from rtspindle.detectors.baseline import choose_learners
 from rtspindle.detectors.burst import Burst, BurstState, judge_bursts, trigger_bursts
 from rtspindle.detectors.channels import Channels
@@ -20,11 +21,20 @@ from rtspindle.detectors.downstate import (
 from rtspindle.detectors.fast import follow_fast
 from rtspindle.detectors.gate import Gate, GateState, Mode, decide, follow_sleep, poll
 from rtspindle.detectors.health import Health, HealthState, check_health
-from rtspindle.detectors.muscle import Muscle, MuscleState, check_muscle, follow_muscle
+from rtspindle.detectors.muscle import (
+    Muscle,
+    MuscleState,
+    check_muscle,
+    follow_muscle,
+    report_muscle,
+)
 from rtspindle.detectors.outbox import COLLECT_AT, Outbox
+from rtspindle.detectors.phase import Predictor, keep_tick, predict
+from rtspindle.detectors.trough import Troughs, follow_troughs
 from rtspindle.dsp.fir import slot
 from rtspindle.dsp.iir import run_cascade
 from rtspindle.dsp.jit import entry_point, inline, kernel
+from rtspindle.dsp.lanes import WIDTH
 from rtspindle.dsp.records import Many, Record, array_type
 from rtspindle.engine.front import (
     Front,
@@ -39,6 +49,17 @@ from rtspindle.engine.front import (
 Block: TypeAlias = NDArray[np.float32]
 
 
+class Aim(Record):
+    """The signal that a protocol follows: the mean of its channels."""
+
+    count: int
+    upright: bool  # whether channels are turned so that their troughs are negative
+    channels: Annotated[Many[int], MAX_PROTOCOL_CHANNELS]
+    sound_s: float  # how long all of them have been free of flags and gaps
+    troughs: Troughs
+    predictor: Predictor
+
+
 class Core(Record):
     """All that the channels share."""
 
@@ -48,6 +69,7 @@ class Core(Record):
     muscle: Muscle
     bursts: Annotated[Many[Burst], 2]  # by Topic
     downstate: Downstate
+    aim: Aim
     front: Front
     outbox: Outbox
 
@@ -136,6 +158,23 @@ def _tick(core: Core, tiles: Many[Tile]) -> None:
         if core.downstate.enabled:
             trigger_downstates(core.downstate, tile.downstate, tile.channels, clock, outbox)
     clear_faults(core.front)
+    if core.aim.count:
+        _follow_aim(core.aim, tiles, clock, outbox)
+
+
+@kernel
+def _follow_aim(aim: Aim, tiles: Many[Tile], clock: Clock, outbox: Outbox) -> None:
+    x, sound_from_s = 0.0, clock.settled_s
+    for index in range(aim.count):
+        tile, lane = tiles[aim.channels[index] // WIDTH], aim.channels[index] % WIDTH
+        sign = -tile.downstate.sign[lane] if aim.upright else 1.0
+        x += sign * tile.channels.history[slot(clock.tick)][lane] / aim.count
+        sound_from_s = max(sound_from_s, tile.channels.each[lane].sound_from_s)
+    aim.sound_s = clock.time_s - sound_from_s
+    if aim.troughs.enabled:
+        follow_troughs(aim.troughs, clock, outbox, x, aim.sound_s)
+    else:
+        keep_tick(aim.predictor, clock, x)
 
 
 @kernel
@@ -155,3 +194,6 @@ def _hop(core: Core, tiles: Many[Tile]) -> None:
         if core.downstate.enabled:
             judge_downstates(core.downstate, tile.downstate, tile.channels, clock, outbox)
     decide(core.gate, clock, outbox)
+    report_muscle(clock, outbox)
+    if core.aim.predictor.enabled:
+        predict(core.aim.predictor, clock, outbox, core.aim.sound_s)

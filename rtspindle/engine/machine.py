@@ -7,15 +7,17 @@ from rtspindle.config import Config
 from rtspindle.config.detectors import Burst as BurstSettings
 from rtspindle.config.sleep import ChannelCalibration
 from rtspindle.detectors.baseline import REFIT_HOPS, Baseline, BaselineState, threshold_of
-from rtspindle.detectors.burst import set_burst
+from rtspindle.detectors.burst import set_burst, set_burst_thresholds
 from rtspindle.detectors.clock import Clock
-from rtspindle.detectors.downstate import set_downstate
+from rtspindle.detectors.downstate import set_downstate, set_downstate_thresholds
 from rtspindle.detectors.evidence import tune
-from rtspindle.detectors.gate import set_gate
+from rtspindle.detectors.gate import set_gate, set_gate_thresholds
 from rtspindle.detectors.health import set_health
 from rtspindle.detectors.ledger import Ledger, retract
 from rtspindle.detectors.muscle import set_muscle
 from rtspindle.detectors.outbox import Outcome, Topic
+from rtspindle.detectors.phase import aim, set_predictor
+from rtspindle.detectors.trough import set_troughs
 from rtspindle.dsp import design
 from rtspindle.dsp.iir import set_cascade
 from rtspindle.dsp.lanes import WIDTH
@@ -46,6 +48,8 @@ class Machine:
         self._set_front(rate_hz, support.highest_hz)
         self._set_montage(labels, montage)
         self._set_detectors()
+        self._set_aim()
+        self.set_thresholds(self.config)
         self._set_polarities()
         self._set_calibration([channel.name for channel in montage.brain])
 
@@ -87,6 +91,29 @@ class Machine:
         for channel in range(len(self.names)):
             for _, ledger in self.ledgers(*self.place(channel)):
                 retract(ledger, self.core.outbox, self.core.clock, reason, math.inf)
+
+    def set_thresholds(self, config: Config) -> None:
+        """Set all that may change during a run."""
+        self.config, core = config, self.core
+        set_burst_thresholds(core.bursts[Topic.SPINDLE], config.spindle)
+        set_burst_thresholds(core.bursts[Topic.THETA_BURST], config.theta_burst)
+        set_downstate_thresholds(core.downstate, config.downstate)
+        set_gate_thresholds(core.gate, config)
+        if config.protocol:
+            aim(core.aim.predictor, config.protocol)
+            core.aim.troughs.min_depth_uv = config.protocol.min_amplitude_uv
+
+    def _set_aim(self) -> None:
+        config, wanted, core = self.config, self.config.protocol, self.core
+        if not wanted or (wanted.event and wanted.phase_deg is None):
+            return
+        band_hz = wanted.band_hz or config.detectors[wanted.event or ""].band_hz
+        core.aim.count, core.aim.upright = len(wanted.channels), wanted.event in (None, "downstate")
+        core.aim.channels[: core.aim.count] = [self.names.index(name) for name in wanted.channels]
+        if wanted.cue == "trough":
+            set_troughs(core.aim.troughs, wanted, band_hz, core.clock)
+        else:
+            set_predictor(core.aim.predictor, band_hz, config.decision_lead_s, core.clock)
 
     def _set_front(self, rate_hz: float, highest_hz: float) -> None:
         clock: Clock = self.core.clock

@@ -1,16 +1,19 @@
 """Turn the kernel's notices into messages."""
 
 import math
-from typing import Any, get_args
+from typing import Any, TypeAlias, get_args
 
 from rtspindle.detectors.clock import State
 from rtspindle.detectors.health import Flag
 from rtspindle.detectors.outbox import Outcome, Topic
 from rtspindle.engine.machine import Machine
-from rtspindle.messages import Event, FlagChange, Message, StateChange, TrialType
+from rtspindle.messages import Cue, Event, FlagChange, StateChange, TrialType
+
+Notice: TypeAlias = Event | StateChange | FlagChange | Cue
 
 STATES: list[Any] = [state.name.lower() for state in State]
 
+_TOPICS: list[Any] = [topic.name.lower() for topic in Topic]
 _FLAGS: list[Any] = [flag.name.lower() for flag in Flag]
 _OUTCOMES: list[Any] = [outcome.name.lower() for outcome in Outcome]
 _TRIAL_TYPES: tuple[TrialType, ...] = get_args(TrialType)
@@ -26,7 +29,7 @@ class Collector:
         self.posted = machine.cores["outbox"]["count"]  # type: ignore[call-overload]
         """A plain view of the outbox's count, for every block to read: a record's field is slow."""
 
-    def collect(self) -> list[Message]:
+    def collect(self) -> list[Notice]:
         notices = self._notices[: self.posted[0]].tolist()
         self.posted[0] = 0
         return [self._message(*notice) for notice in notices]
@@ -41,12 +44,14 @@ class Collector:
         serial: int,
         trigger_s: float,
         finding: tuple[float, ...],
-    ) -> Message:
+    ) -> Notice:
         now_s, name = sample / self._rate_hz, self._names[channel]
         if topic == Topic.STATE:
             return StateChange(sample, now_s, STATES[state])
         if topic == Topic.FLAG:
             return FlagChange(sample, now_s, name, _FLAGS[code])
+        if topic > Topic.FLAG:
+            return Cue(sample, _TOPICS[topic], finding[0])
         trial_type, rejected = _TRIAL_TYPES[topic], code > Outcome.CONFIRMED
         onset_s, end_s, *measured = finding
         peak_s, hz, amplitude_uv, chirp, evidence = map(_known, measured)

@@ -11,7 +11,8 @@ from rtspindle.config import Config
 from rtspindle.config.grouping import Grouping
 from rtspindle.detectors.grouping import Forerunners, Grouper
 from rtspindle.engine.montage import find_label
-from rtspindle.messages import Event, Message
+from rtspindle.messages import Cue, Event, FlagChange, Message, StateChange
+from rtspindle.protocols.scheduler import Scheduler
 
 
 class Sequencer:
@@ -20,10 +21,13 @@ class Sequencer:
         self._forerunners = Forerunners(wanted.preceding_s)
         self._grouper = Grouper(wanted, rate_hz, channels, _regions(wanted, channels))
         self._groups = wanted.enabled and len(channels) > 1
+        self.scheduler = config.protocol and Scheduler(config, rate_hz, config.protocol.channels)
         self.next_due = math.inf
-        """The first sample at which there is something to do, even without a message."""
+        """No timer is due before this sample."""
 
-    def take(self, messages: Iterable[Message], last_sample: int) -> list[Message]:
+    def take(
+        self, messages: Iterable[Event | StateChange | FlagChange | Cue], last_sample: int
+    ) -> list[Message]:
         """Add what follows from the kernel's messages, up to and including a sample."""
         out: list[Message] = []
         for message in messages:
@@ -32,20 +36,29 @@ class Sequencer:
                 message = self._forerunners.add(message)
                 if self._groups and message.status == "confirmed":
                     self._grouper.add(message)
-                    self.next_due = self._grouper.next_due
-            out.append(message)
+                    self.next_due = min(self.next_due, self._grouper.next_due)
+            if not isinstance(message, Cue):
+                out.append(message)
+            if self.scheduler:
+                out += self.scheduler.take(message)
+                self.next_due = min(self.next_due, self.scheduler.next_due)
         self._fire_timers(last_sample, out)
         return out
 
-    def interrupt(self, sample: int) -> list[Message]:
+    def interrupt(self, sample: int, reason: str) -> list[Message]:
         """At a gap or the end, nothing waits any longer."""
-        self.next_due = math.inf
-        return list(self._grouper.close(sample, all_open=True))
+        called_off = self.scheduler.call_off(sample, reason) if self.scheduler else []
+        return [*called_off, *self._grouper.close(sample, all_open=True)]
 
     def _fire_timers(self, last_sample: int, out: list[Message]) -> None:
         while self.next_due <= last_sample:
-            out += self._grouper.close(int(self.next_due))
-            self.next_due = self._grouper.next_due
+            sample, scheduler = int(self.next_due), self.scheduler
+            if scheduler and scheduler.next_due <= sample:
+                out += scheduler.fire(sample)
+            out += self._grouper.close(sample)
+            self.next_due = min(
+                self._grouper.next_due, scheduler.next_due if scheduler else math.inf
+            )
 
 
 def _regions(wanted: Grouping, channels: Sequence[str]) -> dict[str, frozenset[str]]:

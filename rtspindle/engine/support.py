@@ -7,7 +7,7 @@ from rtspindle.config.detectors import Burst
 from rtspindle.detectors.flanks import flanked_hz
 from rtspindle.detectors.polarity import GAMMA_HZ
 from rtspindle.dsp.design import Band
-from rtspindle.engine.montage import Montage
+from rtspindle.engine.montage import Montage, find_label
 from rtspindle.errors import UserError, listing
 
 MIN_RATE_HZ = 40
@@ -55,7 +55,32 @@ class Support:
             least <= count, "grouping.min_channels", f"it is {least}, and the montage has {count}"
         ):
             table["grouping"]["min_channels"] = 1
+        if config.protocol:
+            self._fit_protocol(table["protocol"], config)
         self.config = Config.model_validate(table)
+
+    def _fit_protocol(self, protocol: dict[str, Any], config: Config) -> None:
+        """Its channels come out under their names in the montage."""
+        wanted, names = config.protocol, [channel.name for channel in self._montage.brain]
+        assert wanted
+        if not wanted.channels and len(names) > 1:
+            raise UserError(
+                f"The protocol must name its channels, as in --set protocol.channels={names[0]}. "
+                f"The montage has: {listing(names)}."
+            )
+        found = [find_label(name, names, "The montage") for name in wanted.channels or names]
+        protocol["channels"] = found = list(dict.fromkeys(found))
+        if wanted.event and wanted.event not in config.detectors:
+            raise UserError(f"The protocol needs {wanted.event}.enabled = true.")
+        if wanted.event and wanted.phase_deg is not None and len(found) > 1:
+            raise UserError(f"To aim at a {wanted.event}'s phase, the protocol takes one channel.")
+        if wanted.band_hz and wanted.band_hz[1] > self._top_hz:
+            raise self._above_nyquist(f"protocol.band_hz reaches {wanted.band_hz[1]:g} Hz")
+        has_emg, key = bool(self._montage.emg), "protocol.after_emg_s"
+        if wanted.after_emg_s and not self._allows(has_emg, key, "there is no EMG channel"):
+            protocol["after_emg_s"] = 0
+        if wanted.delay_s == "trough_to_peak" and not config.calibration.channels:
+            self.notes.append("With no calibration, the trough-to-peak delay is taken as 0.5 s.")
 
     def _check_rate(self, config: Config) -> None:
         rate_hz = self._rate_hz

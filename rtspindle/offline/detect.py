@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtspindle.config import Config, load_config
-from rtspindle.config.load import PathArgument, amend, merge, overrides, validate
+from rtspindle.config.load import PathArgument, amend, merge, overrides, validate, with_protocol
 from rtspindle.engine import Engine
 from rtspindle.errors import UserError
-from rtspindle.messages import Stage
+from rtspindle.messages import Arm, Command, Stage
 from rtspindle.offline.signal import Signal, open_recording, with_commands
 from rtspindle.runs.folder import Info, RunWriter, check_vacant, new_run_id, read_info
 from rtspindle.runs.run import Run, read_run
@@ -26,9 +26,10 @@ _FLUSH_BYTES = 1 << 16
 
 
 class Options(TypedDict, total=False):
-    """How to read and process a recording. The first three are those of `load_config`."""
+    """How to read and process a recording. The first four are those of `load_config`."""
 
     preset: PathArgument | None
+    protocol: PathArgument | None
     files: PathArgument | Sequence[PathArgument]
     settings: Mapping[str, Any] | None
     channels: Sequence[str] | None
@@ -38,6 +39,8 @@ class Options(TypedDict, total=False):
     labels: Sequence[str] | None
     """The names of an array's columns."""
     hypnogram: Hypnogram | PathArgument | None
+    armed: bool
+    """Start a run folder armed, as a file always is. Its own commands still follow."""
 
 
 def detect(
@@ -51,7 +54,8 @@ def detect(
 
     An array is shaped (samples,) or (samples, labels). Without a profile, a run folder is processed
     as it was live, and anything else as "scalp-eeg". The run folder is kept only if `out` is given.
-    The options are `preset`, `files`, `settings`, `channels`, `rate_hz`, `labels` and `hypnogram`.
+    The options are `preset`, `protocol`, `files`, `settings`, `channels`, `rate_hz`, `labels`,
+    `hypnogram` and `armed`. A protocol is armed on a file; a run folder repeats its own commands.
     """
     job = prepare(source, profile, **options)
     with TemporaryDirectory() as scratch:
@@ -64,12 +68,14 @@ def prepare(
     profile: PathArgument | None,
     *,
     preset: PathArgument | None = None,
+    protocol: PathArgument | None = None,
     files: PathArgument | Sequence[PathArgument] = (),
     settings: Mapping[str, Any] | None = None,
     channels: Sequence[str] | None = None,
     rate_hz: float | None = None,
     labels: Sequence[str] | None = None,
     hypnogram: Hypnogram | PathArgument | None = None,
+    armed: bool = False,
 ) -> "Job":
     path = Path(source) if isinstance(source, str | os.PathLike) else None
     if path and labels:
@@ -78,31 +84,43 @@ def prepare(
         picks = [channels] if isinstance(channels, str) else list(channels)
         settings = {**(settings or {}), "montage.channels": picks}
     if profile or not (path and path.is_dir()):
-        config = load_config(profile or "scalp-eeg", preset=preset, files=files, settings=settings)
+        config = load_config(
+            profile or "scalp-eeg", preset=preset, protocol=protocol, files=files, settings=settings
+        )
     elif preset:
         raise UserError("To change a run's preset, name the --profile too.")
     else:
-        config = validate(merge(read_info(path)["config"], overrides(files, settings)))
+        recorded = read_info(path)["config"] | with_protocol(protocol)
+        config = validate(merge(recorded, overrides(files, settings)))
     if path:
         recording = open_recording(path, config.stream.name)
     else:
         recording = ArrayRecording(np.asarray(source), labels)
     if isinstance(hypnogram, str | os.PathLike):
         hypnogram = Hypnogram(hypnogram)
-    return Job(Signal(recording, config, rate_hz), config, hypnogram)
+    armed = bool(config.protocol) and (armed or not recording.has_commands)
+    return Job(Signal(recording, config, rate_hz), config, hypnogram, armed=armed)
 
 
 class Job:
     """One pass over a signal. Every mistake that can be seen in advance is raised on making it."""
 
-    def __init__(self, signal: Signal, config: Config, hypnogram: Hypnogram | None = None) -> None:
+    def __init__(
+        self,
+        signal: Signal,
+        config: Config,
+        hypnogram: Hypnogram | None = None,
+        *,
+        armed: bool = False,
+    ) -> None:
         if hypnogram:
             config = amend(config, {"gate.mode": "hypnogram"})
         elif config.gate.mode == "hypnogram":
             raise UserError('gate.mode = "hypnogram" needs one. Give it with --hypnogram FILE.')
         self.signal, self._hypnogram = signal, hypnogram
         changes = hypnogram.changes() if hypnogram else []
-        self._stages = [(round(at_s * signal.rate_hz), Stage(nrem)) for at_s, nrem in changes]
+        self._commands: list[tuple[int, Command]] = [(0, Arm())] if armed else []
+        self._commands += [(round(at_s * signal.rate_hz), Stage(nrem)) for at_s, nrem in changes]
         self.engine = Engine(config, signal.rate_hz, signal.labels, signal.name)
 
     @property
@@ -137,9 +155,9 @@ class Job:
         self, writer: RunWriter, block: int | None, on_progress: Callable[[float], None]
     ) -> None:
         engine, tables, share = self.engine, writer.tables, 0.0
-        for piece in with_commands(self.signal.pieces(block), self._stages):
+        for piece in with_commands(self.signal.pieces(block), self._commands):
             if not isinstance(piece, np.ndarray):
-                engine.command(piece)
+                tables.add(engine.command(piece))
             elif messages := engine.process(piece):
                 tables.add(messages)
                 for file in tables.files.values():

@@ -96,4 +96,90 @@ FLAGS: Columns = {
     "channel": _column("The channel."),
 }
 
-TABLES = {"events": EVENTS, "groups": GROUPS, "states": STATES, "flags": FLAGS}
+STIMULI: Columns = {
+    "onset": _column("When the pulse is to reach the subject.", "s"),
+    "duration": _SPAN["duration"],
+    "trial_type": _column("The protocol."),
+    "pulse": _column("Its place in its train, from 1.", "1"),
+    "status": _column(
+        "What the engine did.",
+        active="It ordered the pulse. deliveries.tsv says what became of it.",
+        sham="It only marked the time.",
+        withheld="See the reason. A cue that started no train has one such row.",
+    ),
+    "reason": _column(
+        "Why it was withheld.",
+        disarmed="The run was not armed.",
+        backlog="The samples were too old, or a gap was suspected.",
+        gap="A gap had just occurred.",
+        bad_channel="Its channel was flagged.",
+        gate_closed="The gate was closed.",
+        emg="The EMG was high, or had just been.",
+        refractory="Another train was under way, or had just ended.",
+        blanking="Its cue may have been the artifact of a stimulus.",
+        late="Its trigger was over the detection budget.",
+        too_late="Its time was too near to be met.",
+        no_phase="The phase could not be predicted in time.",
+        called_off="Another spindle began first.",
+        outside_window="It lay outside protocol.window_s.",
+        minute_limit="It would have passed protocol.max_per_minute.",
+        night_limit="It would have passed protocol.max_per_night.",
+        truncated="The recording ended first.",
+    ),
+    "decided": _column("The last sample seen when it was decided.", "s"),
+    "condition": _column(
+        "Of its train.",
+        target="At the intended time.",
+        random_delay="After a random delay.",
+        sham="Drawn as sham.",
+        off_block="Sham, being in an off block.",
+    ),
+    "level": _column("As a share of the output's full scale.", "1"),
+    "channel": _column("Where the cue came from, unless from the mean of several."),
+    "cue_id": _column("The id in events.tsv of the event that was its cue."),
+    "id": _column("The cue's count, and the pulse."),
+}
+
+COMMANDS: Columns = {
+    "onset": _column("The first sample to which it applied.", "s"),
+    "duration": _column("Always 0.", "s"),
+    "trial_type": _column(
+        "The command.",
+        arm="Stimuli were allowed.",
+        disarm="Stimuli were forbidden.",
+        hold="The service fell behind, or suspected a gap.",
+        release="It had caught up.",
+        change="A threshold was changed.",
+        note="The operator wrote a note.",
+    ),
+    "value": _column("The key and its new value, or the note."),
+}
+
+DELIVERIES: Columns = {
+    "onset": _column("When it reached the subject, by the set delays; or else was to.", "s"),
+    "duration": _SPAN["duration"],
+    "trial_type": _column("The protocol, or test."),
+    "pulse": STIMULI["pulse"],
+    "status": _column(
+        "What became of it.",
+        delivered="A client fired it.",
+        dropped="A client did not.",
+        unreported="No client said anything of it.",
+    ),
+    "reason": _column("Why the client dropped it."),
+    "error_s": _column("How long after it was due the client fired.", "s"),
+    "client": _column("The client's name."),
+    "id": _column("Its id in stimuli.tsv."),
+}
+
+TABLES = {
+    "events": EVENTS,
+    "groups": GROUPS,
+    "states": STATES,
+    "flags": FLAGS,
+    "stimuli": STIMULI,
+    "commands": COMMANDS,
+}
+"""These follow from the engine alone, and so are the same live and offline."""
+
+LIVE_TABLES = {**TABLES, "deliveries": DELIVERIES}

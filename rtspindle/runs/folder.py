@@ -71,7 +71,7 @@ class RunWriter:
         except FileExistsError:
             raise _occupied(folder) from None
         self.save_info()
-        self.tables = Tables(folder)
+        self.tables = Tables(folder, live=source["live"])
 
     def save_info(self) -> None:
         draft = self.folder / "run.json.new"
@@ -85,6 +85,7 @@ class RunWriter:
         self.info["summary"] = {
             "duration_s": duration_s,
             "state_s": {state: round(total, 3) for state, total in self.tables.state_s.items()},
+            "pulses": dict(self.tables.pulses),
             "channels": {channel.name: self._describe(channel) for channel in channels},
         }
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rtspindle.errors import UserError
-from rtspindle.runs.columns import TABLES
+from rtspindle.runs.columns import LIVE_TABLES, TABLES
 from rtspindle.runs.folder import Info, read_info
 from rtspindle.runs.tables import NO_VALUE, TEXT_MARK
 
@@ -23,26 +23,35 @@ class Run:
     groups: "pd.DataFrame" = field(repr=False)
     states: "pd.DataFrame" = field(repr=False)
     flags: "pd.DataFrame" = field(repr=False)
+    stimuli: "pd.DataFrame" = field(repr=False)
+    commands: "pd.DataFrame" = field(repr=False)
     info: Info = field(repr=False)
+    deliveries: "pd.DataFrame | None" = field(default=None, repr=False)
+    """Only a live run has them."""
 
 
 def read_run(folder: str | PathLike[str]) -> Run:
     """Read a run folder, live or offline, finished or not."""
     info = read_info(Path(folder))
-    return Run(info=info, **{name: _read_table(Path(folder), name) for name in TABLES})
+    names = LIVE_TABLES if info["source"]["live"] else TABLES
+    return Run(info=info, **{name: _read_table(Path(folder), name) for name in names})
 
 
 def _read_table(folder: Path, table_name: str) -> "pd.DataFrame":
     import pandas as pd
 
     path = folder / f"{table_name}.tsv"
-    types = {key: float if "Units" in column else str for key, column in TABLES[table_name].items()}
+    types = {
+        key: float if "Units" in column else str for key, column in LIVE_TABLES[table_name].items()
+    }
     try:
         table = pd.read_csv(
             path, sep="\t", dtype=types, na_values=[NO_VALUE], keep_default_na=False
         )
-        if "channel" in table:
-            table["channel"] = table["channel"].str.removeprefix(TEXT_MARK)
+        for name in (name for name, kind in types.items() if kind is str):
+            table[name] = table[name].str.removeprefix(TEXT_MARK)
+        if "pulse" in table:
+            table["pulse"] = table["pulse"].astype(int)
         for name in {"channels", "members"} & set(table):
             table[name] = table[name].map(json.loads)
         return table.sort_values("onset", kind="stable", ignore_index=True)

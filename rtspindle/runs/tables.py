@@ -5,57 +5,74 @@ import json
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
-from rtspindle.messages import Event, FlagChange, Group, Message, StateChange
+from rtspindle.messages import (
+    Delivery,
+    Event,
+    FlagChange,
+    Group,
+    Message,
+    Receipt,
+    StateChange,
+    Stimulus,
+)
 from rtspindle.runs.append import AppendFile
-from rtspindle.runs.columns import TABLES
+from rtspindle.runs.columns import LIVE_TABLES, TABLES
 
 NO_VALUE = "n/a"
 TEXT_MARK = "'"
 """Put before text that a spreadsheet would run as a formula, or a reader take for no value."""
 
 _TIME_DIGITS = 6
+_TABLE_OF = {Group: "groups", Stimulus: "stimuli", Receipt: "commands", Delivery: "deliveries"}
 
 
 class Tables:
     """A row is written when it is complete: at the verdict, or when a state or flag ends."""
 
-    def __init__(self, folder: Path) -> None:
-        self.files = {name: AppendFile(folder / f"{name}.tsv") for name in TABLES}
+    def __init__(self, folder: Path, *, live: bool) -> None:
+        tables = LIVE_TABLES if live else TABLES
+        self.files = {name: AppendFile(folder / f"{name}.tsv") for name in tables}
         self._writers = {
             name: csv.writer(file, delimiter="\t", lineterminator="\n")
             for name, file in self.files.items()
         }
-        for name, columns in TABLES.items():
+        for name, columns in tables.items():
             self._writers[name].writerow(columns)
             (folder / f"{name}.json").write_bytes(json.dumps(columns, indent=2).encode() + b"\n")
         self._formats = {
-            table: [
-                (name, ".6f" if each.get("Units") == "s" else ".3f")
-                for name, each in columns.items()
-            ]
-            for table, columns in TABLES.items()
+            table: [(name, _number_format(name, each)) for name, each in columns.items()]
+            for table, columns in tables.items()
         }
         self._state = StateChange(0, 0.0, "warmup")
         self._flags: dict[str, FlagChange] = {}
         self.confirmed: Counter[tuple[str, str, bool]] = Counter()
         """By channel, kind, and whether the gate was open."""
+        self.pulses: Counter[str] = Counter()
+        """By status, or by the reason for withholding them."""
         self.state_s: dict[str, float] = {}
         self.flagged_s: dict[str, dict[str, float]] = {}
 
-    def add(self, messages: Iterable[Message]) -> None:
+    def add(self, messages: Iterable[Message | Delivery]) -> None:
         for message in messages:
             if isinstance(message, Event):
                 self._add_event(message)
-            elif isinstance(message, Group):
-                self._add_row("groups", message)
             elif isinstance(message, StateChange):
                 self._end_state(message.onset)
                 self._state = message
-            else:
+            elif isinstance(message, FlagChange):
                 self._end_flag(message.channel, message.onset)
                 if message.flag != "ok":
                     self._flags[message.channel] = message
+            else:
+                self._add_row(_TABLE_OF[type(message)], message)
+                if isinstance(message, Stimulus | Delivery):
+                    self.pulses[
+                        message.reason
+                        if message.status == "withheld" and message.reason
+                        else message.status
+                    ] += 1
 
     def finish(self, end_s: float) -> None:
         self._end_state(end_s)
@@ -68,7 +85,7 @@ class Tables:
         if event.status != "trigger":
             self._add_row("events", event)
 
-    def _add_row(self, table: str, message: Message) -> None:
+    def _add_row(self, table: str, message: Message | Delivery) -> None:
         row = [_cell(getattr(message, name), form) for name, form in self._formats[table]]
         self._writers[table].writerow(row)
 
@@ -94,6 +111,10 @@ class Tables:
             totals[kind] = totals.get(kind, 0) + duration_s
             cells: tuple[float | str, ...] = (onset_s, duration_s, kind, *more)
             self._writers[table].writerow([_cell(cell, f".{_TIME_DIGITS}f") for cell in cells])
+
+
+def _number_format(name: str, column: dict[str, Any]) -> str:
+    return "d" if name == "pulse" else f".{_TIME_DIGITS}f" if column.get("Units") == "s" else ".3f"
 
 
 def _cell(value: float | str | tuple[str, ...] | None, number_format: str) -> str:

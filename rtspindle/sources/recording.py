@@ -26,6 +26,8 @@ class Recording(ABC):
         self.path = origin if isinstance(origin, Path) else None
         self.notes: list[str] = []
         self.share_read = 0.0
+        self.has_commands = False
+        """Whether it is a live run's, and says itself when it was armed."""
 
     @abstractmethod
     def read(self, columns: Sequence[int], rate_hz: float) -> Iterator[Piece]:

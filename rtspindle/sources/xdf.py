@@ -42,6 +42,7 @@ class XdfRecording(Recording):
         kinds = {each.type: key for key, each in headers.items()}
         self._commands = kinds.get(xdf_format.COMMAND_STREAM_TYPE)
         super().__init__(path, self._header.channels)
+        self.has_commands = self._commands is not None
         if damaged:
             self.notes.append(f"{path} is cut off or damaged: reading every whole chunk.")
 
@@ -64,6 +65,7 @@ class XdfRecording(Recording):
                 samples, position = samples[before:], position + before
             yield samples[:, list(columns)]
             position = end
+        yield from (command for _, command in due)
 
     def _blocks(
         self, commands: deque[tuple[int, Command]]

@@ -5,19 +5,22 @@ import struct
 from collections.abc import Iterator
 from dataclasses import asdict
 from enum import IntEnum
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import TypeAdapter
 
-from rtspindle.messages import Command, Gap, Stage
+from rtspindle.messages import Command
 
 MAGIC = b"XDF:"
 BOUNDARY = bytes.fromhex("43a546dccbf5410fb30ed5467383cbe4")
 COMMAND_STREAM_TYPE = "rtspindle-commands"
 
 _LARGEST_CHUNK_BYTES = 1 << 28
-_COMMANDS: dict[str, type[Command]] = {"gap": Gap, "stage": Stage}
+_COMMANDS: dict[str, TypeAdapter[Command]] = {
+    kind.__name__.lower(): TypeAdapter(kind) for kind in get_args(Command)
+}
 
 
 class Tag(IntEnum):
@@ -55,7 +58,7 @@ def pack_samples(samples: NDArray[Any], stamps: NDArray[np.float64]) -> bytes:
 
 def pack_command(command: Command, position: int, stamp: float) -> bytes:
     """A marker. `position` counts the samples in the file that come before the command."""
-    name = next(name for name, kind in _COMMANDS.items() if isinstance(command, kind))
+    name = type(command).__name__.lower()
     text = json.dumps({"command": name, "position": position, **asdict(command)}).encode()
     return _length(1) + struct.pack("<Bd", 8, stamp) + _length(len(text)) + text
 
@@ -66,7 +69,7 @@ def unpack_command(content: bytes) -> tuple[int, Command]:
         _, offset = _read_length(content, offset + 9)
         fields = json.loads(content[offset:])
         position, kind = int(fields.pop("position")), _COMMANDS[fields.pop("command")]
-        return position, kind(**{key: int(value) for key, value in fields.items()})  # type: ignore[arg-type]
+        return position, kind.validate_python(fields)
     except (ValueError, KeyError, TypeError, AttributeError, OverflowError) as error:
         raise DamageError from error
 

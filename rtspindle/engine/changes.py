@@ -1,0 +1,41 @@
+"""The settings that may change while the engine runs."""
+
+from rtspindle.config import Config
+from rtspindle.config.load import amend
+from rtspindle.errors import UserError, listing, suggestion
+from rtspindle.messages import Change
+
+
+def changeable(config: Config) -> list[str]:
+    """Only thresholds, and only those in use: nothing that needs another filter or baseline."""
+    keys = [
+        f"{name}.{key}"
+        for name in ("spindle", "theta_burst")
+        if name in config.detectors
+        for key in ("sensitivity", "threshold.peak", "threshold.edge")
+    ]
+    downstate, protocol = config.downstate, config.protocol
+    optional = {
+        "downstate.min_depth_uv": downstate.enabled,
+        "downstate.min_multiple": downstate.enabled and downstate.min_multiple > 0,
+        "downstate.deepest_share": downstate.enabled and downstate.deepest_share < 1,
+        "gate.open_above": config.gate.mode == "auto",
+        "protocol.min_amplitude_uv": protocol
+        and (protocol.phase_deg is not None or not protocol.event),
+        "protocol.level.start": protocol,
+        "protocol.level.ceiling": protocol,
+    }
+    return keys + [key for key, in_use in optional.items() if in_use]
+
+
+def changed(config: Config, change: Change) -> Config:
+    keys = changeable(config)
+    if change.key not in keys:
+        raise UserError(
+            f'"{change.key}" cannot be changed during this run.{suggestion(change.key, keys)} '
+            f"These can: {listing(keys)}."
+        )
+    new = amend(config, {change.key: change.value})
+    if changeable(new) != keys:
+        raise UserError(f"{change.key} = {change.value:g} would turn its rule off for good.")
+    return new

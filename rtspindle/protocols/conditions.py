@@ -1,0 +1,32 @@
+"""Which condition each train is in. It follows from the seed and the train's number alone."""
+
+from random import Random
+from typing import NamedTuple
+
+from rtspindle.config.protocol import Conditions
+
+_BALANCED = 20
+
+
+class Draw(NamedTuple):
+    condition: str
+    delay_s: float = 0
+
+
+def draw(wanted: Conditions, seed: int, number: int) -> Draw:
+    """Each block of trains has one draw from each twentieth of the range, in a random order."""
+    block, place = divmod(number, _BALANCED)
+    dice = Random(f"{seed}:{block}")  # only random() is promised to stay the same across Pythons
+    strata = sorted(range(_BALANCED), key=lambda _: dice.random())
+    chance = (strata[place] + dice.random()) / _BALANCED
+    if chance < wanted.sham_share:
+        return Draw("sham")
+    if chance < wanted.sham_share + wanted.random_share:
+        shortest_s, longest_s = wanted.random_delay_s
+        share = Random(f"{seed}:delay:{number}").random()
+        return Draw("random_delay", shortest_s + share * (longest_s - shortest_s))
+    return Draw("target")
+
+
+def in_off_block(wanted: Conditions, since_start_s: float) -> bool:
+    return bool(wanted.blocks_s and since_start_s % sum(wanted.blocks_s) >= wanted.blocks_s[0])

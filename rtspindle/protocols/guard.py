@@ -1,0 +1,80 @@
+"""Everything that can forbid a stimulus. Each check returns the reason, or None."""
+
+import math
+from collections import deque
+from collections.abc import Iterable
+
+from rtspindle.config.protocol import Protocol
+from rtspindle.messages import Cue, FlagChange, StateChange, StateName
+
+_SLACK_S = 1e-9
+
+
+class Guard:
+    def __init__(self, wanted: Protocol) -> None:
+        self._wanted = wanted
+        self.armed = self.held = False
+        self.state: StateName = "warmup"
+        self._flagged: set[str] = set()
+        self._gap_until_s = self._emg_until_s = -math.inf
+        self._pulses_s: deque[float] = deque(maxlen=2 * wanted.train.pulses + 64)
+        self._trains_s: deque[float] = deque(maxlen=wanted.max_per_minute)
+        self.trains = 0
+
+    def observe(self, message: StateChange | FlagChange | Cue) -> None:
+        if isinstance(message, StateChange):
+            if self.state == "gap":
+                self._gap_until_s = message.onset + self._wanted.after_gap_s
+            self.state = message.state
+        elif isinstance(message, FlagChange):
+            (self._flagged.discard if message.flag == "ok" else self._flagged.add)(message.channel)
+        elif self._wanted.after_emg_s:
+            high = message.kind == "emg_high"
+            self._emg_until_s = math.inf if high else message.time_s + self._wanted.after_emg_s
+
+    def count(self, onset_s: float, pulse: int) -> None:
+        """Note a pulse that went out. A sham one counts too, so that conditions stay alike."""
+        self._pulses_s.append(onset_s)
+        if pulse == 1:
+            self._trains_s.append(onset_s)
+            self.trains += 1
+
+    def forbids_now(self, now_s: float, channels: Iterable[str]) -> str | None:
+        """What holds at this moment. It must not, from the cue until the train's last pulse."""
+        if not self.armed:
+            return "disarmed"
+        if self.held:
+            return "backlog"
+        if self.state == "gap" or now_s < self._gap_until_s:
+            return "gap"
+        if not self._flagged.isdisjoint(channels):
+            return "bad_channel"
+        if self.state != "nrem":
+            return "gate_closed"
+        return "emg" if now_s < self._emg_until_s else None
+
+    def blanks(self, start_s: float, end_s: float) -> bool:
+        """Whether a stretch of signal may hold a stimulus's artifact."""
+        reach_s = self._wanted.train.duration_s + self._wanted.blank_s
+        return any(start_s <= pulse_s + reach_s and pulse_s <= end_s for pulse_s in self._pulses_s)
+
+    def forbids_train(self, onset_s: float) -> str | None:
+        """The limits that a train starting then would break."""
+        wanted, train = self._wanted, self._wanted.train
+        from_s, until_s = wanted.window_s or (0, math.inf)
+        if (
+            not from_s
+            <= onset_s
+            <= until_s - (train.pulses - 1) * train.interval_s - train.duration_s
+        ):
+            return "outside_window"
+        if self.trains >= (wanted.max_per_night or math.inf):
+            return "night_limit"
+        rested_s = (
+            self._pulses_s[-1] + train.duration_s + wanted.refractory_s if self._pulses_s else 0
+        )
+        if onset_s < rested_s + _SLACK_S:
+            return "refractory"
+        if len(self._trains_s) == wanted.max_per_minute and onset_s - self._trains_s[0] <= 60:
+            return "minute_limit"
+        return None

@@ -1,0 +1,1 @@
+"""Stimulus clients. They know the bus, and never the engine."""
