@@ -1,1 +1,1 @@
-"""After the night: scores against marks, and calibration."""
+"""After the night: scores, calibration, the papers' offline methods, and analyses of a run."""
