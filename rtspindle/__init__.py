@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rtspindle.analysis.calibrate import calibrate
+    from rtspindle.analysis.compare import compare
     from rtspindle.analysis.score import score
     from rtspindle.bus.client import Subscriber
     from rtspindle.config import Config, load_config
@@ -39,6 +40,7 @@ __all__ = [
     "Subscriber",
     "UserError",
     "calibrate",
+    "compare",
     "detect",
     "load_config",
     "read_run",
@@ -49,6 +51,7 @@ __all__ = [
 
 _HOMES = {
     "analysis.calibrate": ("calibrate",),
+    "analysis.compare": ("compare",),
     "analysis.score": ("score",),
     "bus.client": ("Subscriber",),
     "config": ("Config", "load_config"),

@@ -112,18 +112,24 @@ def match_triggers(triggers_s: NDArray[np.float64], marked: Spans) -> Agreement:
 
 
 def match_spans(found: Spans, marked: Spans, min_overlap: float = 0.2) -> Agreement:
-    """The best overlaps are paired first."""
+    pairs = pair_spans(found, marked, min_overlap)
+    delays_s = tuple(float(found[row, 0] - marked[index, 0]) for row, index in pairs)
+    return Agreement(len(marked), len(found), delays_s)
+
+
+def pair_spans(found: Spans, marked: Spans, min_overlap: float = 0.2) -> list[tuple[int, int]]:
+    """Rows of `found` and of `marked`, one to one. The best overlaps are paired first."""
     pairs = []
     for index, (onset_s, end_s) in enumerate(marked):
         shared = np.minimum(found[:, 1], end_s) - np.maximum(found[:, 0], onset_s)
         overlaps = shared / (np.maximum(found[:, 1], end_s) - np.minimum(found[:, 0], onset_s))
         pairs += [(-overlaps[row], row, index) for row in np.flatnonzero(overlaps >= min_overlap)]
-    delays_s, taken = {}, set()
+    partners, taken = {}, set()
     for _, row, index in sorted(pairs):
-        if row not in taken and index not in delays_s:
+        if row not in taken and index not in partners:
             taken.add(row)
-            delays_s[index] = float(found[row, 0] - marked[index, 0])
-    return Agreement(len(marked), len(found), tuple(delays_s.values()))
+            partners[index] = int(row)
+    return [(row, index) for index, row in partners.items()]
 
 
 def _gather(

@@ -9,6 +9,7 @@ import typer
 from rtspindle import __version__
 from rtspindle.cli import (
     calibrate,
+    compare,
     demo,
     detect,
     listen,
@@ -38,6 +39,7 @@ for _command in (
     verify.verify,
     calibrate.calibrate,
     score.score,
+    compare.compare,
     profiles.profiles,
 ):
     app.command()(_command)
