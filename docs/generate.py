@@ -7,7 +7,7 @@ from typing import Any, get_args
 
 from pydantic import BaseModel
 
-from rtspindle.bus.wire import json_schema
+from rtspindle.bus.wire import json_schemas
 from rtspindle.config import Config
 
 _INTRODUCTION = """\
@@ -25,8 +25,11 @@ def settings_page() -> str:
 
 
 def pages() -> dict[str, str]:
-    schema = json.dumps(json_schema(), indent=1) + "\n"
-    return {"settings.md": settings_page(), "wire.schema.json": schema}
+    schemas = {
+        f"{name}.schema.json": json.dumps(schema, indent=1) + "\n"
+        for name, schema in json_schemas().items()
+    }
+    return {"settings.md": settings_page(), **schemas}
 
 
 def _group(

@@ -10,40 +10,67 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from rtspindle.analysis.calibrate import calibrate
     from rtspindle.analysis.compare import compare
+    from rtspindle.analysis.delay import measure_delay
     from rtspindle.analysis.score import score
-    from rtspindle.bus.client import Subscriber
+    from rtspindle.bus.client import Controller, Subscriber
     from rtspindle.config import Config, load_config
     from rtspindle.engine import Engine
     from rtspindle.errors import UserError
     from rtspindle.live.service import Service
-    from rtspindle.messages import Event, FlagChange, Gap, Group, StateChange
+    from rtspindle.messages import (
+        Arm,
+        Change,
+        Event,
+        FlagChange,
+        Gap,
+        Group,
+        Note,
+        Receipt,
+        StateChange,
+        Stimulus,
+    )
     from rtspindle.offline.detect import detect
     from rtspindle.offline.replay import Replay
     from rtspindle.offline.verify import verify
     from rtspindle.runs.run import Run, read_run
     from rtspindle.sources.hypnogram import Hypnogram
     from rtspindle.sources.simulator import simulate
+    from rtspindle.stimulators.client import Stimulator
+    from rtspindle.stimulators.marker import MarkerOutput
+    from rtspindle.stimulators.sound import SoundOutput
+    from rtspindle.stimulators.ttl import SerialOutput
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Arm",
+    "Change",
     "Config",
+    "Controller",
     "Engine",
     "Event",
     "FlagChange",
     "Gap",
     "Group",
     "Hypnogram",
+    "MarkerOutput",
+    "Note",
+    "Receipt",
     "Replay",
     "Run",
+    "SerialOutput",
     "Service",
+    "SoundOutput",
     "StateChange",
+    "Stimulator",
+    "Stimulus",
     "Subscriber",
     "UserError",
     "calibrate",
     "compare",
     "detect",
     "load_config",
+    "measure_delay",
     "read_run",
     "score",
     "simulate",
@@ -51,15 +78,34 @@ __all__ = [
 ]
 
 _HOMES = {
+    "analysis.delay": ("measure_delay",),
+    "stimulators.marker": ("MarkerOutput",),
+    "stimulators.ttl": ("SerialOutput",),
+    "stimulators.sound": ("SoundOutput",),
+    "stimulators.client": ("Stimulator",),
     "analysis.calibrate": ("calibrate",),
     "analysis.compare": ("compare",),
     "analysis.score": ("score",),
-    "bus.client": ("Subscriber",),
+    "bus.client": (
+        "Controller",
+        "Subscriber",
+    ),
     "config": ("Config", "load_config"),
     "engine": ("Engine",),
     "errors": ("UserError",),
     "live.service": ("Service",),
-    "messages": ("Event", "FlagChange", "Gap", "Group", "StateChange"),
+    "messages": (
+        "Arm",
+        "Change",
+        "Note",
+        "Receipt",
+        "Stimulus",
+        "Event",
+        "FlagChange",
+        "Gap",
+        "Group",
+        "StateChange",
+    ),
     "offline.detect": ("detect",),
     "offline.replay": ("Replay",),
     "offline.verify": ("verify",),

@@ -65,16 +65,19 @@ def write_calibration(
     settled = {
         "spindle.band_hz": band_hz,
         "downstate.find_polarity": False,
+        "downstate.qualify": False,
         "calibration.channels": signs,
     }
     second = _channels(
-        job.again(amend(config, settled)), lambda share: on_progress(0.5 + share / 2)
+        job.again(config := amend(config, settled)), lambda share: on_progress(0.5 + share / 2)
     )
 
     settings = {
         "spindle": {"band_hz": list(band_hz)},
         "calibration": {
             "preset": config.preset,
+            "polarity": config.downstate.polarity,
+            "filters": config.baseline_fingerprint,
             "channels": {name: _entry(channel) for name, channel in second.items()},
         },
     }

@@ -9,6 +9,7 @@ from typing import Any, Literal
 from pydantic import TypeAdapter
 from typing_extensions import TypedDict
 
+from rtspindle.bus.requests import Request
 from rtspindle.messages import EventStatus, FlagName, StateName, TrialType
 
 VERSION = 1
@@ -90,6 +91,32 @@ class GroupMessage(Decision):
     members: list[str]
 
 
+class StimulusMessage(Decision):
+    """On stimulus: one pulse, shortly before it is due. The fields are stimuli.tsv's.
+
+    Fire at `due` if the status is active, it is not `late`, and `expires` has not passed. Both are on
+    the service's LSL clock, with the output's delay already taken off. If `blinded`, show the
+    operator nothing of it.
+    """
+
+    id: str
+    onset: float
+    lsl_onset: float
+    duration: float
+    trial_type: str
+    pulse: int
+    status: Literal["active", "sham"]
+    reason: None
+    decided: float
+    condition: str
+    level: float
+    channel: str | None
+    cue_id: str | None
+    due: float
+    expires: float
+    blinded: bool
+
+
 class StateMessage(Decision):
     """On state: the gate has changed."""
 
@@ -98,10 +125,11 @@ class StateMessage(Decision):
 
 
 class HealthMessage(Envelope):
-    """On health: twice a second, and whenever a flag or the stream's status changes.
+    """On health: twice a second, and whenever a flag, the stream's status or a setting changes.
 
     `last_seq` has the latest `seq` of every other topic, so that a client can tell that it has
-    missed the last message too.
+    missed the last message too. `pulses` counts active and sham ones together. `control` is the
+    control socket's endpoint.
     """
 
     status: StreamStatus
@@ -110,10 +138,23 @@ class HealthMessage(Envelope):
     state: StateName
     flags: dict[str, FlagName]
     alarms: list[str]
+    confirmed: dict[str, int]
+    late: int
+    latency_s: float | None
+    protocol: str | None
+    blinded: bool
+    armed: bool
+    pulses: int
+    stimulators: list[str]
+    control: str
     last_seq: dict[str, int]
 
 
-def json_schema() -> dict[str, Any]:
-    """The JSON Schema of a message's second frame."""
-    schema = TypeAdapter(EventMessage | GroupMessage | StateMessage | HealthMessage).json_schema()
-    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}
+def json_schemas() -> dict[str, dict[str, Any]]:
+    """The JSON Schemas of a message's second frame, and of a request on the control socket."""
+    message = EventMessage | GroupMessage | StimulusMessage | StateMessage | HealthMessage
+    draft = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+    return {
+        "wire": draft | TypeAdapter(message).json_schema(),
+        "control": draft | TypeAdapter(Request).json_schema(),
+    }

@@ -10,13 +10,17 @@ from rtspindle import __version__
 from rtspindle.cli import (
     calibrate,
     compare,
+    ctl,
+    delay,
     demo,
     detect,
+    keys,
     listen,
     profiles,
     replay,
     run,
     score,
+    stim,
     streams,
     verify,
 )
@@ -32,6 +36,8 @@ app = typer.Typer(
 for _command in (
     demo.demo,
     run.run,
+    ctl.ctl,
+    stim.stim,
     listen.listen,
     streams.streams,
     replay.replay,
@@ -40,6 +46,8 @@ for _command in (
     calibrate.calibrate,
     score.score,
     compare.compare,
+    delay.delay,
+    keys.keys,
     profiles.profiles,
 ):
     app.command()(_command)

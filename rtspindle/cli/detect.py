@@ -1,5 +1,6 @@
 """rtspindle detect"""
 
+import sys
 from typing import Annotated
 
 from typer import Option
@@ -38,6 +39,7 @@ def detect(
     from rtspindle.offline.detect import prepare
     from rtspindle.runs.folder import check_vacant
 
+    output.on_interrupt(lambda: sys.exit(130))
     job = prepare(
         source,
         opt.required_profile(profile, source),

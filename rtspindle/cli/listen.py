@@ -4,29 +4,30 @@ import json
 from collections.abc import Mapping
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
 from rtspindle.bus import DEFAULT_ENDPOINT
+from rtspindle.cli import options as opt
 from rtspindle.cli import output
 from rtspindle.errors import listing
 
 _SILENCE_S = 3.0
+_SAFE_WHEN_BLINDED = ("v", "run", "topic", "seq", "id", "trial_type", "pulse", "blinded")
 
 
 def listen(
-    endpoint: Annotated[
-        str, Argument(metavar="[ENDPOINT]", help="The run's --publish.")
-    ] = DEFAULT_ENDPOINT,
+    endpoint: opt.Endpoint = DEFAULT_ENDPOINT,
     as_json: Annotated[bool, Option("--json", help="Every message, as a line of JSON.")] = False,
     follow: Annotated[
         bool, Option("--follow", help="When the run ends, wait for another.")
     ] = False,
+    keys: opt.Keys = None,
 ) -> None:
-    """Print a run's messages as they come. It may be started before the run."""
+    """Print a run's messages as they come. If it starts late or falls behind, it catches up."""
     from rtspindle.bus.client import Subscriber
 
     output.exit_on_interrupt()
-    with Subscriber(endpoint) as subscriber:
+    with Subscriber(endpoint, catch_up=True, keys=keys) as subscriber:
         output.say(f"Listening on {endpoint}.")
         missed, health, heard = 0, "", False
         while True:
@@ -39,6 +40,8 @@ def listen(
             if subscriber.missed > missed:
                 output.say(f"warning: missed {subscriber.missed - missed} message(s).")
                 missed = subscriber.missed
+            if message["topic"] == "stimulus" and message["blinded"]:
+                message = {key: message[key] for key in _SAFE_WHEN_BLINDED}
             if as_json:
                 print(json.dumps(message), flush=True)
             elif message["topic"] != "health":
@@ -50,9 +53,17 @@ def listen(
 
 
 def format_decision(message: Mapping[str, Any]) -> str:
-    """An event or a change of state, in one line."""
+    """Anything but a heartbeat, in one line."""
     if message["topic"] == "state":
         return f"{message['onset']:10.3f} s  {'state':<12} {message['state']}"
+    if message["topic"] == "stimulus":
+        if message["blinded"]:  # not even its time, which would show a random delay
+            return f"{'':12}  {'stimulus':<12} pulse {message['pulse']}"
+        return (
+            "{onset:10.3f} s  stimulus     pulse {pulse}  {status:<10} level {level:g}".format_map(
+                message
+            )
+        )
     if message["topic"].startswith("group"):
         where = " ".join(filter(None, (message["extent"], message["region"], message["reason"])))
         kind, channels = message["trial_type"], listing(message["channels"])
@@ -74,5 +85,7 @@ def format_decision(message: Mapping[str, Any]) -> str:
 
 def _format_health(message: Mapping[str, Any]) -> str:
     flags = [f"{channel}: {flag}" for channel, flag in message["flags"].items()]
-    parts = "; ".join([message["status"], *flags, *message["alarms"]])
+    parts = "; ".join(
+        [message["status"], *["armed"] * message["armed"], *flags, *message["alarms"]]
+    )
     return output.printable(f"{'health':<12} {parts}")

@@ -57,6 +57,8 @@ Offset = Annotated[
     float | None, _text("--offset", "SECONDS", "Where in the recording the hypnogram starts.")
 ]
 Nrem = Annotated[str | None, _text("--nrem", "A,B", "Its stages that are NREM. Default: N2,N3.")]
+Endpoint = Annotated[str, Argument(metavar="[ENDPOINT]", help="The run's --publish.")]
+Keys = Annotated[Path | None, _text("--keys", "DIR", "Its own folder from `rtspindle keys`.")]
 LslScope = Annotated[
     Scope | None, Option("--lsl-scope", help="Search for streams beyond this machine.")
 ]

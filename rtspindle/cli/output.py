@@ -1,5 +1,6 @@
 """Print for people. Results go to stdout and the rest to stderr; a user's text is never markup."""
 
+import os
 import signal
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -7,6 +8,9 @@ from contextlib import contextmanager
 from typing import Any
 
 from rtspindle.errors import listing
+
+GIL_TURN_S = 0.0002
+"""The longest that another thread may keep an urgent one waiting."""
 
 _SUMMARISED_CHANNELS = 64
 
@@ -18,6 +22,12 @@ def say(text: str) -> None:
 def printable(text: str) -> str:
     """Without the characters that would command a terminal."""
     return "".join(c if c.isprintable() or c in "\n\t" else "?" for c in text)
+
+
+def discard() -> None:
+    """Write into nothing from now on, as there is no one to read it."""
+    for stream in (sys.stdout, sys.stderr):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def say_notes(notes: Iterable[str]) -> None:
@@ -122,10 +132,6 @@ def print_summary(info: Mapping[str, Any]) -> None:
     for kind in kinds:
         if unqualified := [name for name, each in channels.items() if kind in each["unqualified"]]:
             say(f"warning: {listing(unqualified)} did not qualify, so {kind}s there were rejected.")
-    if off_scale := [
-        n for n, c in channels.items() if c["flagged_s"].get("scale", 0) > duration_s / 2
-    ]:
-        say(f"warning: {listing(off_scale)}: too large or too small to be EEG in µV. Check --unit.")
 
 
 def _pulses_text(counts: Mapping[str, int], *, blinded: bool) -> str:

@@ -21,12 +21,24 @@ def run(
     ] = None,
     wait: Annotated[float, Option(metavar="SECONDS", help="For the stream to appear.")] = 30,
     preset: opt.Preset = None,
+    protocol: opt.ProtocolName = None,
+    armed: Annotated[bool, Option("--armed", help="Stimulate from the start.")] = False,
+    resume: Annotated[
+        bool, Option("--resume", help="Carry on the run in --out, as it was set.")
+    ] = False,
+    markers: Annotated[
+        str | None, Option(metavar="A,B", help="Other LSL streams to record.")
+    ] = None,
     files: opt.Files = None,
     assignments: opt.Assignments = None,
     channels: opt.Channels = None,
     unit: opt.Unit = None,
     seed: opt.Seed = None,
     subject: opt.Subject = None,
+    control: Annotated[
+        str | None, Option(metavar="ENDPOINT", help="Default: any free port.")
+    ] = None,
+    keys: opt.Keys = None,
     lsl_scope: opt.LslScope = None,
     lsl_hosts: opt.LslHosts = None,
 ) -> None:
@@ -34,13 +46,34 @@ def run(
     output.exit_on_interrupt()
     from rtspindle.cli.status import supervise
     from rtspindle.config import load_config
+    from rtspindle.live.resume import check_same_settings
     from rtspindle.live.service import Service
 
-    profile = opt.required_profile(profile)
     settings = opt.gather_settings(assignments, channels, unit, stream, seed, subject)
-    config = load_config(profile, preset=preset, files=files or (), settings=settings)
+    settings |= {"stream.markers": markers} if markers else {}
+    config = None
+    if not resume or profile or preset or protocol or files or settings:
+        profile = opt.required_profile(profile)
+        config = load_config(
+            profile, preset=preset, protocol=protocol, files=files or (), settings=settings
+        )
+    if (
+        resume and config
+    ):  # the same command again, with --resume added, is the natural thing to type
+        check_same_settings(out, config)
     opt.reach_lsl(lsl_scope, lsl_hosts)
-    service = Service(config, out, publish=publish, duration_s=duration, wait_s=wait)
+    service = Service(
+        None if resume else config,
+        out,
+        publish=publish,
+        control=control,
+        keys=keys,
+        armed=armed and not resume,
+        duration_s=duration,
+        wait_s=wait,
+    )
+    if armed and resume:
+        output.say("warning: a resumed run starts disarmed. Arm it with: rtspindle ctl arm")
     output.announce_compilation()
     if info := supervise(service):
         output.print_summary(info)

@@ -3,11 +3,12 @@
 import logging
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from logging.handlers import QueueHandler
+from logging.handlers import QueueHandler, QueueListener
 from queue import SimpleQueue
+from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
 from rich.live import Live
@@ -15,18 +16,18 @@ from rich.text import Text
 
 from rtspindle.cli import output
 from rtspindle.errors import listing
-from rtspindle.live.service import Service, Status
-from rtspindle.runs.folder import Info
+
+if TYPE_CHECKING:
+    from rtspindle.live.service import Service
 
 _REDRAW_S = 0.5
 _LOG_LINE_S = 60  # where there is no terminal to redraw in
-_GIL_TURN_S = 0.0002  # the longest that another thread may keep the run waiting
 
 
-def supervise(service: Service) -> Info | None:
+def supervise(service: "Service") -> dict[str, Any] | None:
     """Run the service to its end, showing its log and its status."""
     output.on_interrupt(service.stop)
-    sys.setswitchinterval(_GIL_TURN_S)
+    sys.setswitchinterval(output.GIL_TURN_S)
     with _captured_log() as records, ThreadPoolExecutor(1, "service") as pool:
         running = pool.submit(service.run)
         try:
@@ -38,30 +39,54 @@ def supervise(service: Service) -> Info | None:
                     while not records.empty():
                         console.print(_log_text(records.get()))
                     if console.is_terminal:
-                        live.update(status_text(service.status), refresh=True)
+                        live.update(status_text(vars(service.status)), refresh=True)
                     elif time.monotonic() - logged_s > _LOG_LINE_S:
                         logged_s = time.monotonic()
-                        console.print(status_text(service.status))
+                        console.print(status_text(vars(service.status)))
         except (OSError, SystemExit):  # the terminal or the pipe has gone, but the night has not
-            pass
+            output.discard()
         return running.result()
 
 
-def status_text(status: Status) -> Text:
-    style = "bold green" if status.state == "nrem" else "bold"
-    state = status.state if status.stream == "running" else status.stream
-    counts = "  ".join(f"{kind.replace('_', ' ')}s {n}" for kind, n in status.confirmed.items())
-    text = Text.assemble(
-        output.clock_text(status.signal_s), "  ", (f"{state:<8}", style), "  ", counts
-    )
-    if status.latency_s is not None:
-        text.append(f"  {1000 * status.latency_s:.1f} ms, {status.late} late")
-    if status.flags:
-        flags = listing(f"{channel} ({flag})" for channel, flag in status.flags.items())
-        text.append(f"\nflagged: {flags}", "yellow")
-    for alarm in status.alarms:
+def status_text(health: Mapping[str, Any]) -> Text:
+    """From the fields of a heartbeat."""
+    state = health["state"] if health["status"] == "running" else health["status"]
+    counts = "  ".join(f"{kind.replace('_', ' ')}s {n}" for kind, n in health["confirmed"].items())
+    text = Text(f"{output.clock_text(health['signal_s'])}  ")
+    text.append(f"{state:<8}", "bold green" if state == "nrem" else "bold").append(f"  {counts}")
+    if health["latency_s"] is not None:
+        text.append(f"  {1000 * health['latency_s']:.1f} ms, {health['late']} late")
+    if health["protocol"]:
+        text.append(
+            "\nARMED" if health["armed"] else "\ndisarmed", "reverse" if health["armed"] else ""
+        )
+        clients = listing(health["stimulators"]) or "none"
+        text.append(
+            output.printable(
+                f"  {health['protocol']}: {health['pulses']} pulses; stimulators: {clients}"
+            )
+        )
+    if health["flags"]:
+        flags = listing(f"{channel} ({flag})" for channel, flag in health["flags"].items())
+        text.append(f"\nflagged: {output.printable(flags)}", "yellow")
+    for alarm in health["alarms"]:
         text.append(f"\n{output.printable(alarm)}", "bold red")
     return text
+
+
+@contextmanager
+def show_log() -> Iterator[None]:
+    """Print the log from a thread of its own."""
+    console = Console(stderr=True, soft_wrap=True)
+    with _captured_log() as records:
+        printer = logging.Handler()
+        printer.emit = lambda record: console.print(_log_text(record))  # type: ignore[method-assign]
+        listener = QueueListener(records, printer)
+        listener.start()
+        try:
+            yield
+        finally:
+            listener.stop()
 
 
 def _log_text(record: logging.LogRecord) -> Text:

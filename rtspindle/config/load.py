@@ -88,7 +88,8 @@ def locate(kind: Kind, name: PathArgument) -> Path:
 
 def read_named(kind: Kind, name: PathArgument, seen: tuple[Path, ...] = ()) -> Table:
     """A profile or preset. It lies over the one that it `extends`, and the groups it `borrows`."""
-    path = locate(kind, name)
+    beside = seen[-1].parent / name if seen else None
+    path = beside if beside and beside.is_file() else locate(kind, name)
     if path in seen:
         raise UserError(f"{path} extends itself, or borrows from itself.")
     table, seen = read_toml(path), (*seen, path)

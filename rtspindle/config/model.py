@@ -1,5 +1,8 @@
 """The whole resolved configuration."""
 
+import json
+import zlib
+
 from pydantic import Field, NonNegativeInt, PositiveFloat
 
 from rtspindle.config.base import Settings
@@ -32,7 +35,9 @@ class Config(Settings):
     profile: str = Field(description="The hardware profile's name.")
     preset: str = Field(description="The preset's name.")
     species: str = Field(description="Whom the preset is for.")
-    subject: str | None = Field(None, description="Who is recorded. Kept in run.json.")
+    subject: str | None = Field(
+        None, coerce_numbers_to_str=True, description="Who is recorded. Kept in run.json."
+    )
     seed: NonNegativeInt = Field(0, description="The seed of everything random in a run.")
     hardware: Hardware = Hardware()
     stream: Stream = Stream()
@@ -55,6 +60,21 @@ class Config(Settings):
         """How long before a stimulus's onset the engine must decide on it."""
         output_delay_s = self.protocol.output_delay_s if self.protocol else 0
         return self.hardware.delay_s + (self.hardware.lead_s or 0) + output_delay_s
+
+    @property
+    def baseline_fingerprint(self) -> str:
+        """It changes with whatever would make a calibration's baselines mean something else."""
+        parts: list[object] = [
+            self.downstate.band_hz,
+            self.downstate.corners_hz,
+            self.downstate.deepest_share,
+        ]
+        for burst in (self.spindle, self.theta_burst):
+            envelope, threshold = burst.envelope, burst.threshold
+            parts += [burst.band_hz, burst.corners_hz, burst.filter.order, envelope.window]
+            parts += [envelope.length_s, envelope.edge_s, threshold.statistic, threshold.exponent]
+        numbers_alike = json.loads(json.dumps(parts), parse_int=float)
+        return f"{zlib.crc32(json.dumps(numbers_alike).encode()):08x}"
 
     @property
     def detectors(self) -> dict[str, Detector]:

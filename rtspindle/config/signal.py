@@ -7,8 +7,33 @@ from pydantic import Field, PositiveFloat, model_validator
 from rtspindle.config.base import Names, Settings
 
 NOT_BRAIN = (
-    *("*EOG*", "LOC*", "ROC*", "*ECG*", "*EKG*", "*Resp*", "*flow*", "Thor*", "Abd*", "Snor*"),
-    *("SpO2", "SaO2", "OSAT", "PR", "Pleth", "Pulse", "Temp*", "Position", "Light"),
+    *(
+        "*EOG*",
+        "[LR]OC",
+        "[LR]OC[- :/]*",
+        "E[12][-:][MA][12]",
+        "*ECG*",
+        "*EKG*",
+        "*Resp*",
+        "*flow*",
+        "Thor*",
+        "Abd*",
+        "Snor*",
+    ),
+    *(
+        "SpO2",
+        "SaO2",
+        "OSAT",
+        "PR",
+        "Pleth",
+        "Pulse",
+        "Temp",
+        "Temperature",
+        "Leg *",
+        "[LR]Leg",
+        "Position",
+        "Light",
+    ),
     *("TRIG*", "STI *", "STI[0-9]*", "STIM*", "Status", "MKR*", "*Marker*", "Event*"),
     *("DC[0-9]*", "$*", "TTL*"),
 )
@@ -53,6 +78,7 @@ class Stream(Settings):
     type: str = Field("EEG", description="The stream's type, in any case.")
     host: str | None = Field(None, description="The computer that it must come from.")
     source_id: str | None = Field(None, description="The source id that it must have.")
+    markers: Names = Field((), description="Other streams, by name, to record into raw.xdf.")
     gap_s: PositiveFloat = Field(
         0.05, description="The shortest lasting shift between stamps and samples that is a gap."
     )
@@ -73,7 +99,8 @@ class Montage(Settings):
         (), description='Pairs to subtract; "shafts" by their labels; "consecutive" two by two.'
     )
     emg: Names = Field(
-        ("*EMG*", "Chin*"), description="Labels or patterns of muscle channels, for the gate."
+        ("*EMG*", "Chin*", "Submental*"),
+        description="Labels or patterns of muscle channels, for the gate.",
     )
     ignore: Names = Field(
         NOT_BRAIN, description="Labels or patterns that are not brain, unless picked by name."
@@ -89,14 +116,18 @@ class Montage(Settings):
 class Mains(Settings):
     """The notch against the power line."""
 
-    frequency_hz: tuple[PositiveFloat, ...] | PositiveFloat = Field(
-        (50, 60), description="One frequency, up to four, or [] for no notch."
+    frequency_hz: tuple[PositiveFloat, ...] | PositiveFloat | None = Field(
+        (50, 60), description="One frequency, up to four, or none."
     )
     width_hz: PositiveFloat = Field(2, le=10, description="The notch's width, 3 dB down.")
 
     @property
     def frequencies_hz(self) -> tuple[float, ...]:
-        return self.frequency_hz if isinstance(self.frequency_hz, tuple) else (self.frequency_hz,)
+        return (
+            (self.frequency_hz,)
+            if isinstance(self.frequency_hz, float)
+            else self.frequency_hz or ()
+        )
 
     @model_validator(mode="after")
     def _few(self) -> Self:

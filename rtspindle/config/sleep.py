@@ -44,7 +44,9 @@ class Gate(Settings):
 class Baseline(Settings):
     """How thresholds follow the subject."""
 
-    warmup_s: float = Field(20, ge=2, le=30, description="No events until this much is learned.")
+    warmup_s: float | None = Field(
+        None, ge=2, le=30, description="No events until then. Unset, it is 20, or 3 if calibrated."
+    )
     memory_s: float = Field(
         3600, ge=60, description="The time constant, in NREM time, with which old signal fades."
     )
@@ -71,4 +73,6 @@ class Calibration(Settings):
     """What `rtspindle calibrate` writes."""
 
     preset: str | None = Field(None, description="The preset that the baselines are valid for.")
+    polarity: Polarity | None = Field(None, description="The downstate.polarity that it had.")
+    filters: str | None = Field(None, description="A digest of the settings that they depend on.")
     channels: dict[str, ChannelCalibration] = Field({}, description="By channel name.")

@@ -43,6 +43,7 @@ class Engine:
     def __init__(
         self, config: Config, rate_hz: float, labels: Sequence[str], source: str = "The signal"
     ) -> None:
+        labels = [labels] if isinstance(labels, str) else [str(label) for label in labels]
         self.config, self.rate_hz, self.labels = config, float(rate_hz), tuple(labels)
         if len(set(labels)) < len(labels):
             raise UserError(f"{source} has the same label twice. Each column needs its own.")

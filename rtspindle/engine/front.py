@@ -22,15 +22,26 @@ _DITHER_UV = 1e-9
 _DITHER_PERIOD = 7
 
 
+class Member(Record):
+    """An input in the reference. While it is wild, and for a moment after, its share stands still."""
+
+    input: int
+    previous: float
+    share: float
+    resting: int  # samples
+
+
 class Front(Record):
     count: int
     reference_count: int
     dither: int
+    rest: int  # samples
     adds_pairs: bool
     notch: Cascade
     anti_alias: Cascade
+    wide_notch: Cascade  # after decimation, for what is left when the mains is a little off
     columns: Annotated[Many[int], MAX_CHANNELS]  # where in a block each input is
-    references: Annotated[Many[int], MAX_CHANNELS]
+    references: Annotated[Many[Member], MAX_CHANNELS]
     inputs: Annotated[Many[Input], MAX_CHANNELS + 2]
 
 
@@ -40,6 +51,7 @@ class FrontState(Record):
     row: Row
     notch: CascadeState
     anti_alias: CascadeState
+    wide_notch: CascadeState
     sum_anti_alias: CascadeState
 
 
@@ -52,13 +64,20 @@ def take_in(front: Front, health: Health, samples: NDArray[np.float32]) -> None:
     if front.reference_count:
         total, faulty, fault = 0.0, 0, Flag.OK
         for index in range(front.reference_count):
-            member = front.inputs[front.references[index]]
-            total += member.value
-            faulty += member.fault != Flag.OK
-            fault = worse(fault, member.fault)
+            member = front.references[index]
+            column = front.inputs[member.input]
+            step, member.previous = column.value - member.previous, column.value
+            wild = column.fault != Flag.OK or step * step > health.max_power
+            member.resting = front.rest if wild else max(member.resting - 1, 0)
+            member.share += 0.0 if member.resting else step
+            total += member.share
+            faulty += member.resting > 0
+            fault = worse(fault, column.fault)
         front.inputs[REFERENCE].value = total / front.reference_count
         # One dead ear spoils a linked reference, but one dead channel does not spoil an average.
-        front.inputs[REFERENCE].fault = fault if 2 * faulty >= front.reference_count else Flag.OK
+        front.inputs[REFERENCE].fault = (
+            worse(fault, Flag.ARTIFACT) if 2 * faulty >= front.reference_count else Flag.OK
+        )
 
 
 @inline

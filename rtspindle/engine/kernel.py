@@ -146,6 +146,8 @@ def _tick(core: Core, tiles: Many[Tile]) -> None:
     clock.time_s = clock.sample / clock.rate_hz
     for index in range(len(tiles)):
         tile = tiles[index]
+        history, now = tile.channels.history, slot(clock.tick)
+        history[now] = run_cascade(core.front.wide_notch, tile.front.wide_notch, history[now])
         pass_faults(core.front, tile.front, tile.health)
         check_health(core.health, tile.health, tile.channels, clock, outbox)
         if core.gate.mode == Mode.AUTO:

@@ -30,6 +30,9 @@ from rtspindle.errors import UserError, listing
 
 _LEAST_TICK_HZ = 200
 _HOP_HZ = 50
+_WIDE_NOTCH = 4  # times the first one's width
+_REFERENCE_REST_S = 0.1
+_WARMUP_S = 20
 _CALIBRATED_WARMUP_S = 3
 _CALIBRATED_VOTES = 20
 _BURSTS = (Topic.SPINDLE, Topic.THETA_BURST)
@@ -131,6 +134,10 @@ class Machine:
         for cascade, sos in filters:
             set_cascade(cascade, sos)
             clock.front_delay_s += design.delay_s(sos, 10, rate_hz)
+        low_hz = (hz for hz in mains.frequencies_hz if hz < 0.45 * clock.tick_hz)
+        sos = design.notches(low_hz, _WIDE_NOTCH * mains.width_hz, clock.tick_hz)
+        set_cascade(self.core.front.wide_notch, sos)
+        clock.front_delay_s += design.delay_s(sos, 10, clock.tick_hz)
         set_health(self.core.health, self.config, clock)
 
     def _set_montage(self, labels: Sequence[str], montage: Montage) -> None:
@@ -139,7 +146,9 @@ class Machine:
         inputs = {labels[column]: index for index, column in enumerate(columns)}
         front.count, front.reference_count = len(columns), len(montage.reference)
         front.columns[: len(columns)] = columns
-        front.references[: front.reference_count] = [inputs[label] for label in montage.reference]
+        for member, label in zip(front.references, montage.reference, strict=False):
+            member.input = inputs[label]
+        front.rest = round(_REFERENCE_REST_S * self.core.clock.rate_hz)
         for index in inputs.values():
             front.inputs[index].lowest, front.inputs[index].highest = math.inf, -math.inf
         for tile in self.tiles:
@@ -173,7 +182,7 @@ class Machine:
         if self.tiles[-1].channels.has_muscle:
             set_muscle(core.muscle, config.emg, core.clock)
         set_gate(core.gate, config, core.clock)
-        core.gate.warmup_s = wanted.warmup_s
+        core.gate.warmup_s = wanted.warmup_s or _WARMUP_S
         for baseline in (core.downstate.depth_baseline, core.downstate.background_baseline):
             baseline.turn = -1  # never, unless it turns out to be in use
         for tile in self.tiles:
@@ -181,7 +190,7 @@ class Machine:
             for turn, (_, baseline, state) in enumerate((*self.baselines(tile), muscle)):
                 state.threshold[:] = math.inf
                 baseline.turn, baseline.memory_s = 7 * turn % REFIT_HOPS, wanted.memory_s
-                baseline.least_s = wanted.warmup_s / 2
+                baseline.least_s = core.gate.warmup_s / 2
                 baseline.calibration_worth_s = (
                     math.inf if wanted.frozen else wanted.calibration_worth_s
                 )
@@ -201,6 +210,12 @@ class Machine:
                 f'The calibration was made for the preset "{calibration.preset}", not for '
                 f'"{config.preset}". Use that preset, or calibrate again.'
             )
+        same_polarity = calibration.polarity in (None, config.downstate.polarity)
+        if calibration.filters not in (None, config.baseline_fingerprint) or not same_polarity:
+            raise UserError(
+                "The calibration was made with other bands, filters, statistics or polarity. "
+                "Undo those changes, or calibrate again with them."
+            )
         if calibration.channels and not set(brain) & set(calibration.channels):
             raise UserError(
                 f"The calibration is for the channels {listing(calibration.channels)}, but this "
@@ -212,7 +227,7 @@ class Machine:
             if not self._calibrate(index, calibration.channels.get(name, ChannelCalibration()))
         ]
         if not missing:
-            self.core.gate.warmup_s = min(self.core.gate.warmup_s, _CALIBRATED_WARMUP_S)
+            self.core.gate.warmup_s = config.baseline.warmup_s or _CALIBRATED_WARMUP_S
         elif config.baseline.frozen:
             raise UserError(
                 f"baseline.frozen needs a calibration for {listing(missing)}. "

@@ -27,6 +27,7 @@ class Montage:
     brain: tuple[Derivation, ...]
     emg: tuple[Derivation, ...]
     reference: tuple[str, ...]  # subtracted from the brain channels that are not bipolar
+    notes: tuple[str, ...]
 
     @property
     def labels(self) -> set[str]:
@@ -54,6 +55,11 @@ def resolve_montage(wanted: settings.Montage, labels: Sequence[str], source: str
     else:
         pairs = ([find_label(end, labels, source) for end in pair] for pair in wanted.bipolar)
         picked += [_pair(*pair) for pair in pairs]
+    notes = []
+    if not wanted.channels and (ignored := [x for x in labels if x not in (*brain, *emg)]):
+        notes.append(f"Not taken for brain, by montage.ignore: {listing(ignored)}.")
+    if not emg and wanted.emg and wanted.emg != settings.Montage().emg:
+        notes.append(f"No channel matches montage.emg: {listing(wanted.emg)}.")
     if not picked:
         spent = [] if wanted.reference == "average" else reference
         picked = [Derivation(label, label) for label in brain if label not in spent]
@@ -63,9 +69,14 @@ def resolve_montage(wanted: settings.Montage, labels: Sequence[str], source: str
         )
     if reference and all(channel.minus for channel in picked):
         raise UserError("montage.reference has no effect, since every channel is a bipolar pair.")
+    for channel in picked:
+        if [channel.plus] == ([channel.minus] if channel.minus else reference):
+            raise UserError(f'"{channel.plus}" is referenced to itself, which leaves nothing.')
     picked = list(dict.fromkeys(picked))
     muscle = (Derivation(label, label) for label in emg)
-    return Montage(tuple(picked), tuple(m for m in muscle if m not in picked), tuple(reference))
+    return Montage(
+        tuple(picked), tuple(m for m in muscle if m not in picked), tuple(reference), tuple(notes)
+    )
 
 
 def find_label(name: str, labels: Sequence[str], source: str) -> str:

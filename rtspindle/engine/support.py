@@ -25,7 +25,7 @@ class Support:
 
     def __init__(self, config: Config, rate_hz: float, montage: Montage) -> None:
         self._rate_hz, self._top_hz, self._montage = rate_hz, _USABLE_SHARE * rate_hz / 2, montage
-        self.notes: list[str] = []
+        self.notes = list(montage.notes)
         self.highest_hz = max((each.corners_hz[1] for each in config.detectors.values()), default=0)
         self._check_rate(config)
         table: dict[str, Any] = config.model_dump()

@@ -45,7 +45,7 @@ class Feed:
         """When the last block came."""
         self.speed = 1.0
         self._received = 0  # on this connection
-        self._last_stamp = 0.0
+        self.last_stamp_s = self._opened_s = 0.0
 
     @property
     def connected(self) -> bool:
@@ -54,13 +54,18 @@ class Feed:
     def open(self) -> None:
         assert self._inlet
         self.speed, self._received = self._inlet.header.replay_speed or 1.0, 0
-        before = self.timeline.samples
+        before, self._opened_s = self.timeline.samples, self.clock()
         self.timeline = Timeline(self.header.rate_hz * self.speed, self._wanted.gap_s)
         self.timeline.skip(before)
         try:
             self._inlet.open()
         except StreamLostError:
             self.close()
+
+    def continue_from(self, samples: int, ended_s: float) -> None:
+        """Count on from an earlier process's samples, whose last came at `ended_s`."""
+        self.timeline.skip(samples)
+        self.arrival_s = ended_s
 
     def pull(self, timeout_s: float) -> list[Segment]:
         """Take what has come into the ring. If the stream has gone, `connected` turns false."""
@@ -118,10 +123,13 @@ class Feed:
         """Find the gaps before and within a block."""
         timeline, rate_hz, count = self.timeline, self.header.rate_hz, len(stamps)
         missing, segments = 0, []
-        if not self._received and start:  # a new connection, whose stamps say nothing of the old
-            missing = max(1, round((arrival_s - self.arrival_s) * rate_hz) - count)
+        if not self._received and timeline.samples:  # a new connection: only our clock spans both
+            first_s = float(stamps[0]) + inlet.clock_offset_s
+            if not self._opened_s - 1 < first_s < arrival_s:
+                first_s = arrival_s - count / rate_hz
+            missing = max(1, round((first_s - self.arrival_s) * rate_hz))
         if inlet.header.replay_speed:  # exact stamps, so a gap can be placed at its very sample
-            before = self._last_stamp if self._received else stamps[0]
+            before = self.last_stamp_s if self._received else stamps[0]
             if round((stamps[-1] - before) * rate_hz) > count - (not self._received):
                 steps = np.rint(np.diff(stamps, prepend=before) * rate_hz).astype(int)
                 for index in np.flatnonzero(steps > 1).tolist():
@@ -129,6 +137,6 @@ class Feed:
                     missing = int(steps[index]) - 1
         timeline.skip(missing + sum(segment.missing for segment in segments))
         timeline.clock_offset_s = inlet.clock_offset_s
-        self._last_stamp, self.arrival_s = float(stamps[-1]), arrival_s
-        missing += timeline.observe(count, self._last_stamp / self.speed, arrival_s)
+        self.last_stamp_s, self.arrival_s = float(stamps[-1]), arrival_s
+        missing += timeline.observe(count, self.last_stamp_s / self.speed, arrival_s)
         return [*segments, Segment(missing, start + count)]

@@ -3,19 +3,16 @@
 import statistics
 from collections import Counter, defaultdict, deque
 from collections.abc import Iterator
-from itertools import accumulate, pairwise
 from typing import Any
 
 from rtspindle.config import Config
 from rtspindle.engine import Engine
 from rtspindle.live.feed import Feed
-from rtspindle.messages import Event, Group, StateChange
+from rtspindle.messages import Event, Group, StateChange, Stimulus
 
 PIPELINE_STAGES = ("block", "transport", "processing")
 
 _REMEMBERED = 10_000
-_WATCHED_S = 3.0
-_SAME_BLOCK_S = 0.001  # pulls closer than this are taken for parts of one block
 
 
 class Accountant:
@@ -23,23 +20,38 @@ class Accountant:
 
     def __init__(self, config: Config, feed: Feed) -> None:
         self._budget, self._amplifier_s, self._feed = config.budget, config.hardware.delay_s, feed
+        self._protocol = config.protocol
         self._recent: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
         self.counts: Counter[str] = Counter()
         """Of messages, of those that were late, and of confirmed events by kind."""
 
-    def dress(self, message: Event | Group | StateChange) -> tuple[str, dict[str, Any]]:
+    def onset_of(self, fired_s: float) -> float:
+        """The signal's time at which a pulse that is fired then reaches the subject."""
+        reaches_s = fired_s + (self._protocol.output_delay_s if self._protocol else 0)
+        return (
+            self._feed.timeline.sample_at(reaches_s + self._amplifier_s) / self._feed.header.rate_hz
+        )
+
+    def dress(self, message: Event | Group | StateChange | Stimulus) -> tuple[str, dict[str, Any]]:
         """A message's topic and fields, as of this moment."""
         feed, timeline = self._feed, self._feed.timeline
-        stamped_s, block_end_s = (
-            timeline.time_s(message.sample),
-            timeline.time_s(timeline.samples - 1),
-        )
+        stamped_s = timeline.time_s(message.sample)
+        block_end_s = timeline.time_s(timeline.samples - 1)
         time_s, detection_s, late = stamped_s - self._amplifier_s, 0.0, False
         topic, content = "state", {name: getattr(message, name) for name in message.__slots__}
         if not isinstance(message, StateChange):
+            content["lsl_onset"] = time_s + (message.onset - message.decided) / feed.speed
+        if isinstance(message, Stimulus) and self._protocol:
+            topic, due_s = "stimulus", content["lsl_onset"] - self._protocol.output_delay_s
+            content.update(
+                due=due_s,
+                expires=due_s + self._protocol.tolerance_s,
+                blinded=self._protocol.blinded,
+            )
+            self.counts["pulses"] += 1
+        elif isinstance(message, Event | Group):
             topic = f"{'group' if isinstance(message, Group) else 'event'}.{message.trial_type}"
             detection_s = message.decided - message.onset
-            content["lsl_onset"] = time_s - detection_s / feed.speed
         if isinstance(message, Event):
             if message.status == "trigger":
                 late = detection_s > self._budget.detection_s(message.trial_type)
@@ -92,33 +104,3 @@ def filter_warnings(config: Config, engine: Engine) -> Iterator[str]:
                 f"budget.{name}_s ({1000 * budget_s:.0f} ms) cannot be met: its filters alone take "
                 f"{1000 * delay_s:.0f} ms. Every such trigger will be marked late."
             )
-
-
-class BlockWatch:
-    """Measures how long the sender's blocks are, over the first seconds."""
-
-    def __init__(self, budget_s: float) -> None:
-        self._budget_s = budget_s
-        self._arrivals_s: list[float] = []
-        self.block_s: float | None = None
-
-    def observe(self, arrival_s: float) -> str | None:
-        """Return a warning, once, if the blocks alone are longer than the budget."""
-        arrivals = self._arrivals_s
-        if self.block_s or (arrivals and arrival_s - arrivals[-1] < _SAME_BLOCK_S):
-            return None
-        arrivals.append(arrival_s)
-        if arrival_s - arrivals[0] < _WATCHED_S:
-            return None
-        # The block that the median sample waits for; short ones are many, but hold few samples.
-        lengths = sorted(later - earlier for earlier, later in pairwise(arrivals))
-        half = (arrival_s - arrivals[0]) / 2
-        self.block_s = next(
-            s for s, total in zip(lengths, accumulate(lengths), strict=True) if total >= half
-        )
-        if self.block_s <= self._budget_s:
-            return None
-        return (
-            f"budget.pipeline_s ({1000 * self._budget_s:.0f} ms) cannot be met: blocks come "
-            f"every {1000 * self.block_s:.0f} ms. Shorten them at the sender, or raise the budget."
-        )

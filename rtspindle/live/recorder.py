@@ -7,10 +7,10 @@ from collections.abc import Iterable
 from typing import NamedTuple, TypeVar
 
 from rtspindle.dsp.ring import RingBuffer
-from rtspindle.messages import ChannelSummary, Command, Gap, Message
-from rtspindle.runs.append import AppendFile
-from rtspindle.runs.folder import RAW_FILE, RunWriter
-from rtspindle.runs.raw import RawWriter
+from rtspindle.messages import ChannelSummary, Command, Delivery, Gap, Message
+from rtspindle.runs.folder import RAW_FILE, RunLock, RunWriter
+from rtspindle.runs.log import MessageLog
+from rtspindle.runs.raw import Markers, RawWriter, Survey
 
 _ROUND_S = 0.25
 _SYNC_S = 2.0
@@ -33,16 +33,20 @@ class Recorder:
     dies, every row in a table follows from what is in raw.xdf.
     """
 
-    def __init__(self, writer: RunWriter, ring: RingBuffer, header_xml: str) -> None:
+    def __init__(
+        self, writer: RunWriter, ring: RingBuffer, header_xml: str, existing: Survey | None
+    ) -> None:
         self.writer, self._ring, self._reader = writer, ring, ring.reader()
-        self._raw = RawWriter(writer.folder / RAW_FILE, header_xml)
-        self._log = AppendFile(writer.folder / "messages.jsonl")
-        self._files = [self._raw.file, *writer.tables.files.values(), self._log]
+        self._lock = RunLock(writer.folder)
+        self._raw = RawWriter(writer.folder / RAW_FILE, header_xml, existing)
+        self.log = MessageLog(writer.folder / "messages.jsonl", resume=bool(existing))
+        self._files = [self._raw.file, *writer.tables.files.values(), self.log.file]
         self._commands: deque[_Placed] = deque()
-        self.messages: deque[Message] = deque()
-        self.published: deque[bytes] = deque()
+        self.messages: deque[Message | Delivery] = deque()
+        self.published: deque[tuple[str, bytes]] = deque()
+        self.markers: deque[Markers] = deque()
         self.clock_offset_s = 0.0
-        self._until = self._unrecorded = 0
+        self._until, self._unrecorded = 0, int(writer.info.get("unrecorded_samples", 0))
         self._last_stamp = self._synced_s = 0.0
         self._round_s = time.monotonic()
         self._failure: str | None = None
@@ -87,6 +91,7 @@ class Recorder:
             self._failure = error.strerror
         for file in self._files:
             file.close()
+        self._lock.close()
 
     def _work(self) -> None:
         while not self._closing:
@@ -104,13 +109,16 @@ class Recorder:
     def _gather(self) -> None:
         messages, published = _drain(self.messages), _drain(self.published)
         until = self._until
-        while self._commands and self._commands[0].before < until:
+        while self._commands and self._commands[0].before <= until:
             placed = self._commands.popleft()
             self._copy(placed.before)
             self._raw.add_command(placed.command, placed.stamp)
         self._copy(until)
         self.writer.tables.add(messages)
-        self._log.write(b"".join(content + b"\n" for content in published))
+        for topic, content in published:
+            self.log.add(topic, content)
+        for markers in _drain(self.markers):
+            self._raw.add_markers(markers)
 
     def _copy(self, until: int) -> None:
         while (expected := self._reader.position) < until:

@@ -6,88 +6,86 @@ import math
 import threading
 import time
 from collections import deque
+from concurrent.futures import Future
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
-from rtspindle.bus import DEFAULT_ENDPOINT
+from rtspindle.bus import DEFAULT_ENDPOINT, requests
+from rtspindle.bus.control import ControlSocket
 from rtspindle.bus.publisher import Publisher
+from rtspindle.bus.remote import Keys
+from rtspindle.bus.server import Server, beside
 from rtspindle.bus.wire import StreamStatus
 from rtspindle.config import Config
+from rtspindle.config.load import amend
 from rtspindle.engine import compile_engine
 from rtspindle.errors import UserError
+from rtspindle.live.awake import kept_awake
+from rtspindle.live.deliveries import Deliveries
 from rtspindle.live.feed import Feed
-from rtspindle.live.session import Session
-from rtspindle.messages import FlagName, StateName
+from rtspindle.live.resume import Survivor
+from rtspindle.live.session import Plan, Session
+from rtspindle.live.status import Reporter, Status
+from rtspindle.messages import Arm, Change, Command, Hold, Note
 from rtspindle.runs.folder import Info, check_vacant, new_run_id
 from rtspindle.sources import lsl
 
-_HEARTBEAT_S = 0.5
-_PULL_S = 0.1
+_PULL_S = 0.05
 _STALL_S = 1.0
 _HINT_S = 3.0
-_STREAM_ALARMS = {
-    "stalled": "The stream is there, but sends no samples. Is the amplifier on?",
-    "lost": "The stream has gone. The run goes on as soon as it is back; Ctrl-C ends it.",
-}
+_COMMAND_S = 3.0
+_LAST_REPORTS_S = 1.5
+_LONGEST_LEAD_S = 0.5
 
 log = logging.getLogger("rtspindle")
-
-
-@dataclass(frozen=True)
-class Status:
-    """How a run is doing."""
-
-    stream: StreamStatus = "waiting"
-    signal_s: float = 0
-    state: StateName = "warmup"
-    confirmed: dict[str, int] = field(default_factory=dict)
-    late: int = 0
-    latency_s: float | None = None
-    """Of the last message, from its sample to publication."""
-    flags: dict[str, FlagName] = field(default_factory=dict)
-    alarms: tuple[str, ...] = ()
 
 
 class Service:
     """One live run. It reports through the "rtspindle" logger, and in `status`.
 
     The run ends after `duration_s` of signal, or at `stop`. It waits `wait_s` for the stream to
-    appear, and for ever for it to come back.
+    appear, and for ever for it to come back. With no `config`, it resumes the run in `out`,
+    disarmed. `keys` is the service's folder of keys, which binding beyond loopback needs.
     """
 
     def __init__(
         self,
-        config: Config,
+        config: Config | None,
         out: str | PathLike[str],
         *,
         publish: str = DEFAULT_ENDPOINT,
+        control: str | None = None,
+        keys: Keys = None,
+        armed: bool = False,
         duration_s: float | None = None,
         wait_s: float = 30,
     ) -> None:
-        if duration_s is not None and not 0 < duration_s < math.inf:
-            raise UserError(f"--duration must be above 0 seconds, not {duration_s:g}.")
-        if config.gate.mode == "hypnogram":
-            raise UserError('A live run has no hypnogram. Set gate.mode to "auto" or "open".')
-        self._config, self._out = config, Path(out)
-        self._duration_s, self._wait_s = duration_s, wait_s
-        self._clock = lsl.library().local_clock
-        self._run_id = new_run_id()
-        self._publisher = Publisher(publish, self._run_id)
-        try:
-            check_vacant(self._out)
-        except UserError:
-            self._publisher.close()
-            raise
-        self._stopping = threading.Event()
-        self._published: deque[bytes] = deque(maxlen=10_000)  # until there is a recorder
-        self._session: Session | None = None
-        self._trouble: str | None = None
-        self._next_beat_s = 0.0
+        self._plan, self._wait_s = _plan(config, Path(out), duration_s, armed), wait_s
+        lsl.library()
+        with ExitStack() as stack:
+            server, run_id = stack.enter_context(closing(Server(keys))), new_run_id()
+            self._publisher = stack.enter_context(closing(Publisher(server, publish, run_id)))
+            self._control = stack.enter_context(
+                closing(ControlSocket(server, control or beside(publish), run_id))
+            )
+            if not self._plan.survivor:
+                check_vacant(self._plan.out)
+            self._sockets = stack.pop_all()
+        self._stopping, self._deliveries = threading.Event(), Deliveries()
+        self._commands: deque[tuple[Command, Future[None]]] = deque()
+        self._reporter = Reporter(
+            self._plan.config, self._publisher, self._control.endpoint, self._deliveries
+        )
+        self._reporter.armed = armed
         self.endpoint = self._publisher.endpoint
         """Where it publishes, with the port filled in if that was `*`."""
-        self.status = Status()
+
+    @property
+    def status(self) -> Status:
+        """The fields of the last heartbeat."""
+        return self._reporter.status
 
     def stop(self) -> None:
         """End the run cleanly. Any thread or signal handler may call this."""
@@ -95,39 +93,28 @@ class Service:
 
     def run(self) -> Info | None:
         """Run to the end, and return run.json; or None if stopped before a stream was found."""
-        with ExitStack() as stack:
-            stack.enter_context(closing(self._publisher))
+        with self._sockets, kept_awake(), ExitStack() as stack:
+            stack.callback(self._end)
             compile_engine()
+            self._control.serve(self._answer)
             if not (feed := self._find()):
-                self._report("ended")
                 return None
             stack.enter_context(closing(feed))
-            self._session = session = Session(
-                self._config, feed, self._publisher, self._out, self._run_id, self._duration_s
-            )
-            session.recorder.published.extend(self._published)
-            self._published = session.recorder.published
-            try:
-                self._follow(feed, session)
-            finally:
-                session.end_detection()
-                self._report("ended")
-                session.close()
+            session = self._start(feed)
+            self._follow(feed, session)
         if alarm := session.recorder.alarm:
-            raise UserError(f"{alarm} The folder {self._out} holds what could be written.")
+            raise UserError(f"{alarm} The folder {self._plan.out} holds what could be written.")
         return session.recorder.writer.info
 
     def _find(self) -> Feed | None:
-        log.info(
-            "Publishing on %s. Waiting for a stream %s.",
-            self.endpoint,
-            lsl.sought(self._config.stream),
-        )
+        survivor = self._plan.survivor
+        wanted = survivor.stream if survivor else self._plan.config.stream
+        log.info("Publishing on %s. Waiting for a stream %s.", self.endpoint, lsl.sought(wanted))
         start_s, hinted = time.monotonic(), False
 
         def keep_waiting() -> bool:
             nonlocal hinted
-            self._report("waiting")
+            self._attend("waiting")
             waited_s = time.monotonic() - start_s
             if _HINT_S < waited_s < self._wait_s and not hinted:
                 hinted = True
@@ -135,76 +122,140 @@ class Service:
             return waited_s < max(self._wait_s, 1) and not self._stopping.is_set()
 
         try:
-            return Feed(self._config.stream, keep_waiting)
+            return Feed(wanted, keep_waiting)
         except UserError:
             if self._stopping.is_set():
                 return None
             raise
 
-    def _follow(self, feed: Feed, session: Session) -> None:
+    def _start(self, feed: Feed) -> Session:
         gc.collect()
+        reporter, session = (
+            self._reporter,
+            Session(self._plan, feed, self._publisher, self._deliveries),
+        )
+        session.recorder.published.extend(reporter.published)
+        reporter.session, reporter.published = session, session.recorder.published
+        if self._plan.survivor:
+            session.command(Note("The run was resumed."))
+            session.command(Hold(False))
+        if reporter.armed != session.engine.armed:
+            session.command(Arm(reporter.armed))
+        return session
+
+    def _follow(self, feed: Feed, session: Session) -> None:
         gc.freeze()  # so that no collection has to walk through all that the imports left
         try:
-            feed.open()
             while not (self._stopping.is_set() or session.complete):
                 if not feed.connected:
                     self._reconnect(feed)
                 elif segments := feed.pull(_PULL_S):
-                    self._report("running", session.take(segments))
+                    self._obey()  # first, so that nothing goes out after a disarm has come
+                    self._attend("running", session.take(segments))
                 else:
-                    limit_s = _STALL_S + 2 * (session.blocks.block_s or 0)
-                    self._report(
-                        "stalled" if feed.clock() - feed.arrival_s > limit_s else self.status.stream
-                    )
+                    limit_s = _STALL_S + 2 * (session.timing.blocks.block_s or _STALL_S)
+                    stalled = feed.clock() - feed.arrival_s > limit_s
+                    self._attend("stalled" if stalled else self.status.status)
         finally:
             gc.unfreeze()
 
     def _reconnect(self, feed: Feed) -> None:
         def keep_waiting() -> bool:
-            self._report("lost")
+            self._attend("lost")
             return not self._stopping.is_set()
 
         try:
             feed.reconnect(keep_waiting)
-            self._trouble = None
+            self._reporter.trouble = None
         except UserError as error:
-            self._trouble = None if self._stopping.is_set() else str(error)
+            self._reporter.trouble = None if self._stopping.is_set() else str(error)
             keep_waiting()
 
-    def _report(self, stream: StreamStatus, urgent: bool = False) -> None:
-        """Refresh `status` and send a heartbeat, if one is due or something has changed."""
-        now_s, before, session = self._clock(), self.status, self._session
-        if now_s < self._next_beat_s and stream == before.stream and not urgent:
-            return
-        self._next_beat_s = now_s + _HEARTBEAT_S
-        alarms = (_STREAM_ALARMS.get(stream), self._trouble, session and session.recorder.alarm)
-        status = Status(stream, alarms=tuple(alarm for alarm in alarms if alarm))
+    def _end(self) -> None:
+        session = self._reporter.session
         if session:
-            counts = session.accountant.counts
-            status = replace(
-                status,
-                signal_s=session.engine.samples / session.engine.rate_hz,
-                state=session.engine.state,
-                confirmed={name: counts[name] for name in self._config.detectors},
-                late=counts["late"],
-                latency_s=session.accountant.latest_s(),
-                flags=dict(session.flags),
+            session.end_detection()
+        deadline_s = time.monotonic() + _LAST_REPORTS_S
+        while (
+            self._deliveries.awaited and self.status.stimulators and time.monotonic() < deadline_s
+        ):
+            time.sleep(0.01)
+        self._reporter.armed = False
+        self._reporter.report("ended")
+        if session:
+            session.close()
+
+    def _attend(self, stream: StreamStatus, urgent: bool = False) -> None:
+        self._obey()
+        self._reporter.report(stream, urgent)
+
+    def _obey(self) -> None:
+        reporter = self._reporter
+        while self._commands:
+            command, done = self._commands.popleft()
+            if not done.set_running_or_notify_cancel():
+                continue
+            try:
+                if reporter.session:
+                    reporter.session.command(command)
+                elif not isinstance(command, Arm):
+                    raise UserError("The run has not begun: it is waiting for its stream.")
+            except UserError as error:
+                done.set_exception(error)
+                continue
+            reporter.armed = command.armed if isinstance(command, Arm) else reporter.armed
+            reporter.report(reporter.status.status, urgent=True)
+            done.set_result(None)
+
+    def _answer(self, request: requests.Request) -> dict[str, Any]:
+        """In the control socket's thread."""
+        match request:
+            case requests.CheckIn():
+                now_s = lsl.library().local_clock()
+                self._deliveries.check_in(request, now_s)
+                return {"clock": now_s}
+            case requests.Fetch(topic=topic, first=first, last=last):
+                session = self._reporter.session
+                return {
+                    "messages": session.recorder.log.fetch(topic, first, last) if session else []
+                }
+            case requests.SetThreshold(key=key, value=value):
+                self._submit(Change(key, value))
+            case requests.AddNote(text=text):
+                self._submit(Note(text))
+            case requests.Simple(op="arm") if not self._plan.config.protocol:
+                raise UserError("This run has no --protocol, so there is nothing to arm.")
+            case requests.Simple(op="arm" | "disarm" as op):
+                self._submit(Arm(op == "arm"))
+        return {"health": self._reporter.heartbeat | {"run": self._publisher.run_id}}
+
+    def _submit(self, command: Command) -> None:
+        done: Future[None] = Future()
+        self._commands.append((command, done))
+        try:
+            done.result(_COMMAND_S)
+        except TimeoutError:
+            # A disarm stays in the queue. Anything else must not take effect behind the user's back.
+            outcome = (
+                "It is not applied."
+                if command != Arm(False) and done.cancel()
+                else "It will be applied."
             )
-        self.status = status
-        for alarm in status.alarms:
-            if alarm not in before.alarms:
-                log.warning(alarm)
-        if stream == "running" and before.stream in _STREAM_ALARMS:
-            log.info("Samples are coming again.")
-        heartbeat = {
-            "sample": max(session.engine.samples - 1, 0) if session else 0,
-            "lsl_published": now_s,
-            "status": stream,
-            "stream": session.stream_name if session else None,
-            "signal_s": status.signal_s,
-            "state": status.state,
-            "flags": status.flags,
-            "alarms": status.alarms,
-            "last_seq": {t: seq for t, seq in self._publisher.last_seq.items() if t != "health"},
-        }
-        self._published.append(self._publisher.send("health", heartbeat))
+            raise UserError(f"The run is busy. {outcome}") from None
+
+
+def _plan(config: Config | None, out: Path, duration_s: float | None, armed: bool) -> Plan:
+    if duration_s is not None and not 0 < duration_s < math.inf:
+        raise UserError(f"--duration must be above 0 seconds, not {duration_s:g}.")
+    if config is None:
+        if armed:
+            raise UserError("A resumed run starts disarmed. Arm it with: rtspindle ctl arm")
+        survivor = Survivor(out)
+        return Plan(survivor.config, out, duration_s, survivor)
+    if config.gate.mode == "hypnogram":
+        raise UserError('A live run has no hypnogram. Set gate.mode to "auto" or "open".')
+    if armed and not config.protocol:
+        raise UserError("--armed needs a --protocol.")
+    if config.hardware.lead_s is None:
+        config = amend(config, {"hardware.lead_s": min(config.budget.pipeline_s, _LONGEST_LEAD_S)})
+    return Plan(config, out, duration_s, None)

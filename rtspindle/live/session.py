@@ -3,62 +3,89 @@
 import logging
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
 
 from rtspindle.bus.publisher import Publisher
 from rtspindle.config import Config
 from rtspindle.engine import Engine
+from rtspindle.live.deliveries import Deliveries
 from rtspindle.live.feed import Feed, Segment
-from rtspindle.live.latency import Accountant, BlockWatch, filter_warnings
+from rtspindle.live.latency import Accountant, filter_warnings
+from rtspindle.live.markers import MarkerCollector
 from rtspindle.live.recorder import Recorder
-from rtspindle.messages import FlagChange, FlagName, Gap, Message
+from rtspindle.live.resume import Survivor
+from rtspindle.live.timing import TimingWatch
+from rtspindle.messages import Command, FlagChange, FlagName, Gap, Hold, Message, Receipt, Stimulus
 from rtspindle.runs.folder import RunWriter
 from rtspindle.sources.channels import name_channels, scales_uv, to_microvolts, unless_ones
+
+_MOST_NOTES = 100
+_BETWEEN_GAP_WARNINGS_S = 10
 
 log = logging.getLogger("rtspindle")
 
 
+@dataclass(frozen=True)
+class Plan:
+    """What the user asked of a run."""
+
+    config: Config
+    out: Path
+    duration_s: float | None
+    survivor: Survivor | None
+    """The run that this one carries on."""
+
+
 class Session:
     def __init__(
-        self,
-        config: Config,
-        feed: Feed,
-        publisher: Publisher,
-        out: Path,
-        run_id: str,
-        duration_s: float | None,
+        self, plan: Plan, feed: Feed, publisher: Publisher, deliveries: Deliveries
     ) -> None:
-        header, notes = feed.header, list[str]()
-        self._feed, self._publisher, self._reader = feed, publisher, feed.ring.reader()
-        self.stream_name = header.name
+        config, header, notes = plan.config, feed.header, list[str]()
+        self._feed, self._publisher, self._deliveries = feed, publisher, deliveries
+        self._reader, self._config = feed.ring.reader(), config
         labels = name_channels(header.channels, config.hardware)
         self.engine = Engine(config, header.rate_hz, labels, f'The stream "{header.name}"')
         scales = scales_uv(dict(zip(labels, header.channels, strict=True)), config.hardware, notes)
         self._scales = unless_ones(scales)
-        self._limit = math.inf if duration_s is None else max(round(duration_s * header.rate_hz), 1)
-        self._position = 0  # in samples, gaps included
-        self._clock_jumps, self._clock_doubted = 0, False
-        self.accountant = Accountant(config, feed)
-        self.blocks = BlockWatch(config.budget.pipeline_s)
+        self._limit = (
+            max(round(plan.duration_s * header.rate_hz), 1) if plan.duration_s else math.inf
+        )
+        self._held, self._gap_warned_s = False, -math.inf
+        self.accountant, self.timing = (
+            Accountant(config, feed),
+            TimingWatch(feed, config.budget.pipeline_s),
+        )
         self.flags: dict[str, FlagName] = {}
-
-        source = {
-            "live": True,
-            "name": header.name,
-            "type": header.type,
-            "host": header.host,
-            "rate_hz": header.rate_hz,
-            "scales_uv": dict(zip(labels, scales, strict=True)),
-            "replay_speed": header.replay_speed,
-        }
         notes += [*self.engine.notes, *filter_warnings(config, self.engine)]
-        writer = RunWriter(out, run_id, config, source, notes)
-        self.recorder = Recorder(writer, feed.ring, header.xml)
+
+        feed.open()  # LSL keeps the samples from here on, however long a resumption takes
+        if plan.survivor:
+            writer = plan.survivor.catch_up(feed, self.engine, self._scales, publisher.run_id)
+            self.flags = {name: change.flag for name, change in writer.tables.flags.items()}
+        else:
+            source = {
+                "live": True,
+                "name": header.name,
+                "type": header.type,
+                "host": header.host,
+                "rate_hz": header.rate_hz,
+                "scales_uv": dict(zip(labels, scales, strict=True)),
+                "replay_speed": header.replay_speed,
+            }
+            writer = RunWriter.create(plan.out, publisher.run_id, config, source, notes)
+        self._position = self.engine.samples  # gaps included
+        self.recorder = Recorder(writer, feed.ring, header.xml, plan.survivor and plan.survivor.raw)
+        self.markers = MarkerCollector(config.stream.markers, self.recorder.markers)
+        deliveries.onset_of = self.accountant.onset_of
         log.info(
             'Recording "%s" from %s into %s. %s',
             header.name,
             header.host,
-            out,
+            plan.out,
             self.engine.describe(),
         )
         for note in notes:
@@ -68,60 +95,77 @@ class Session:
     def complete(self) -> bool:
         return self._position >= self._limit
 
+    def command(self, command: Command) -> None:
+        """Apply a command before the next sample, and record it. A bad one raises `UserError`."""
+        messages = self.engine.command(command)
+        self.recorder.add_command(command, self._feed.last_stamp_s)
+        self._held = command.held if isinstance(command, Hold) else self._held
+        self._publish(messages)
+
     def take(self, segments: Sequence[Segment]) -> bool:
         """Detect on new samples, and publish. Return whether any channel's flag has changed."""
-        flagged = False
+        flags = dict(self.flags)
         for missing, until in segments:
             self._position += missing
-            until = int(min(until, self._reader.position + self._limit - self._position))
-            _, samples, stamps = self._reader.view(until)
             if missing and not self.complete:
-                self.engine.command(Gap(missing))
-                self.recorder.add_command(Gap(missing), float(stamps[0]))
-                log.warning("A gap of %.3f s in the stream.", missing / self.engine.rate_hz)
-            self._position += len(samples)
-            self.recorder.add_samples(self._reader.position)
-            if messages := self.engine.process(to_microvolts(samples, self._scales)):
-                flagged |= self._publish(messages)
-        self._watch_timing()
-        return flagged
+                self._take_gap(missing)
+            until = int(min(until, self._reader.position + self._limit - self._position))
+            if self._config.protocol and until > self._reader.position:
+                self._hold_stale(until)
+            self._detect(self._reader.view(until).samples)
+        self.recorder.clock_offset_s = self._feed.timeline.clock_offset_s
+        for note in self.timing.observe():
+            if len(notes := self.recorder.writer.info["notes"]) < _MOST_NOTES:
+                log.warning(note)
+                notes.append(note)
+        return flags != self.flags
 
     def end_detection(self) -> None:
         self._publish(self.engine.finish())
 
     def close(self) -> None:
+        self.markers.close()
+        self.recorder.messages.extend(self._deliveries.rows(math.inf))
         self.recorder.writer.info["latency"] = self.accountant.summary()
         self.recorder.close(self.engine.samples / self.engine.rate_hz, self.engine.summary())
 
-    def _publish(self, messages: list[Message]) -> bool:
-        flagged = False
-        for message in messages:
-            if not isinstance(message, FlagChange):
-                self.recorder.published.append(
-                    self._publisher.send(*self.accountant.dress(message))
-                )
-                continue
-            flagged, self.flags[message.channel] = True, message.flag
-            if message.flag == "ok":
-                del self.flags[message.channel]
+    def _take_gap(self, missing: int) -> None:
+        self.command(Gap(missing))
+        if self._feed.arrival_s - self._gap_warned_s > _BETWEEN_GAP_WARNINGS_S:
+            self._gap_warned_s = self._feed.arrival_s
+            log.warning("A gap of %.3f s in the stream.", missing / self.engine.rate_hz)
+
+    def _hold_stale(self, until: int) -> None:
+        """Pass the samples that are over budget, or may follow a gap, with stimulation held."""
+        feed, count = self._feed, until - self._reader.position
+        oldest = feed.timeline.sample_at(feed.clock() - self._config.budget.pipeline_s)
+        stale = min(max(math.ceil(oldest - self._position), 0), count)
+        if feed.timeline.gap_suspected or self.timing.alarm:
+            stale = count
+        if stale:
+            if not self._held:
+                self.command(Hold(True))
+            self._detect(self._reader.view(self._reader.position + stale).samples)
+        if self._held and stale < count:
+            self.command(Hold(False))
+
+    def _detect(self, samples: NDArray[Any]) -> None:
+        self._position += len(samples)
+        self.recorder.add_samples(self._reader.position)
+        if messages := self.engine.process(to_microvolts(samples, self._scales)):
+            self._publish(messages)
+
+    def _publish(self, messages: list[Message]) -> None:
+        for message in sorted(messages, key=lambda each: not isinstance(each, Stimulus)):
+            if isinstance(message, FlagChange):
+                self.flags[message.channel] = message.flag
+                if message.flag == "ok":
+                    del self.flags[message.channel]
+            elif (
+                not isinstance(message, Receipt) and getattr(message, "status", None) != "withheld"
+            ):
+                topic, content = self.accountant.dress(message)
+                if isinstance(message, Stimulus) and message.status == "active":
+                    self._deliveries.order(message, content["due"])
+                self.recorder.published.append(self._publisher.send(topic, content))
         self.recorder.messages.extend(messages)
-        return flagged
-
-    def _watch_timing(self) -> None:
-        feed, timeline = self._feed, self._feed.timeline
-        self.recorder.clock_offset_s = timeline.clock_offset_s
-        if warning := self.blocks.observe(feed.arrival_s):
-            self._note(warning)
-        if timeline.clock_jumps > self._clock_jumps:
-            self._note(
-                f"The stream's stamps jumped at {self._position / self.engine.rate_hz:.1f} s."
-            )
-        self._clock_jumps = timeline.clock_jumps
-        measured = self.blocks.block_s and feed.speed == 1  # by then LSL has its clock offset
-        if measured and not timeline.stamps_trusted and not self._clock_doubted:
-            self._clock_doubted = True
-            self._note("The stream's stamps are not on its LSL clock, so arrival times are used.")
-
-    def _note(self, note: str) -> None:
-        log.warning(note)
-        self.recorder.writer.info["notes"].append(note)

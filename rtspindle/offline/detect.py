@@ -87,8 +87,8 @@ def prepare(
         config = load_config(
             profile or "scalp-eeg", preset=preset, protocol=protocol, files=files, settings=settings
         )
-    elif preset:
-        raise UserError("To change a run's preset, name the --profile too.")
+    elif preset or {"preset", "profile"} & set(overrides(files, settings)):
+        raise UserError("To change a run's preset or profile, give --profile and any --preset.")
     else:
         recorded = read_info(path)["config"] | with_protocol(protocol)
         config = validate(merge(recorded, overrides(files, settings)))
@@ -113,6 +113,8 @@ class Job:
         *,
         armed: bool = False,
     ) -> None:
+        if hypnogram and config.gate.mode == "open":
+            raise UserError('A hypnogram has no effect with gate.mode = "open". Leave one out.')
         if hypnogram:
             config = amend(config, {"gate.mode": "hypnogram"})
         elif config.gate.mode == "hypnogram":
@@ -139,7 +141,7 @@ class Job:
     ) -> Info:
         """Write the run folder, and return its run.json. If that fails, leave it empty."""
         check_vacant(out)
-        writer = RunWriter(out, new_run_id(), self.engine.config, self._source(), self.notes)
+        writer = RunWriter.create(out, new_run_id(), self.engine.config, self._source(), self.notes)
         try:
             with ExitStack() as stack:
                 for file in writer.tables.files.values():

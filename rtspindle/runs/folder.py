@@ -1,18 +1,23 @@
 """Claim a run folder, and keep its run.json."""
 
 import json
+import logging
 import platform
 import secrets
 from collections.abc import Iterable
+from contextlib import suppress
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
+
+from filelock import FileLock, Timeout
 
 from rtspindle import __version__
 from rtspindle.config import Config
-from rtspindle.errors import UserError
+from rtspindle.errors import UserError, listing
 from rtspindle.messages import ChannelSummary
+from rtspindle.runs.columns import TABLES
 from rtspindle.runs.tables import Tables
 
 FORMAT_VERSION = 1
@@ -45,33 +50,67 @@ def software() -> dict[str, str]:
     return {"rtspindle": __version__, **libraries, "python": platform.python_version()}
 
 
+class RunLock:
+    """Held by the process that writes a live run. The system lets go of it if that is killed."""
+
+    def __init__(self, folder: Path) -> None:
+        self._lock = FileLock(folder / "run.lock", thread_local=False)
+        try:
+            self._lock.acquire(blocking=False)
+        except Timeout:
+            raise UserError(f"{folder} is being written by a run that is still going.") from None
+        except NotImplementedError:  # a network share without locks is no reason to lose a night
+            pass
+
+    def close(self) -> None:
+        self._lock.release()
+        with suppress(OSError):
+            Path(self._lock.lock_file).unlink()
+
+
 class RunWriter:
     """A run folder being written. `info` becomes run.json."""
 
-    def __init__(
-        self, folder: Path, run_id: str, config: Config, source: Info, notes: Iterable[str]
-    ):
+    def __init__(self, folder: Path, info: Info) -> None:
+        self.folder, self.info = folder, info
+        self.save_info()
+        self.tables = Tables(folder, live=info["source"]["live"])
+
+    @classmethod
+    def create(
+        cls, folder: Path, run_id: str, config: Config, source: Info, notes: Iterable[str]
+    ) -> Self:
         check_vacant(folder)
-        self.folder = folder
-        self.info: Info = {
+        try:
+            (folder / "run.json").touch(exist_ok=False)  # of two runs at once, one fails here
+        except FileExistsError:
+            raise _occupied(folder) from None
+        info = {
             "format_version": FORMAT_VERSION,
             "run": run_id,
             "subject": config.subject,
             "seed": config.seed,
             "started_utc": _now(),
             "ended_utc": None,
+            "resumed": [],
             "software": software(),
             "source": source,
             "notes": list(notes),
             "summary": None,
             "config": config.model_dump(mode="json"),
         }
-        try:
-            (folder / "run.json").touch(exist_ok=False)  # of two runs at once, one fails here
-        except FileExistsError:
-            raise _occupied(folder) from None
-        self.save_info()
-        self.tables = Tables(folder, live=source["live"])
+        return cls(folder, info)
+
+    @classmethod
+    def reopen(cls, folder: Path, run_id: str, info: Info) -> Self:
+        """The engine's tables start afresh, and the old ones are put aside."""
+        resumed = [*info["resumed"], {"run": run_id, "utc": _now(), "software": software()}]
+        aside = folder / f"before-{run_id}"
+        aside.mkdir()
+        for path in (folder / f"{name}.tsv" for name in TABLES):
+            if path.exists():
+                path.rename(aside / path.name)
+        return cls(folder, info | {"resumed": resumed, "ended_utc": None, "summary": None})
 
     def save_info(self) -> None:
         draft = self.folder / "run.json.new"
@@ -88,6 +127,11 @@ class RunWriter:
             "pulses": dict(self.tables.pulses),
             "channels": {channel.name: self._describe(channel) for channel in channels},
         }
+        flagged_s = self.tables.flagged_s.items()
+        if off_scale := [name for name, each in flagged_s if each.get("scale", 0) > duration_s / 2]:
+            note = f"{listing(off_scale)}: too large or too small to be EEG in µV. Check the unit."
+            self.info["notes"].append(note)
+            logging.getLogger("rtspindle").warning(note)
 
     def _describe(self, channel: ChannelSummary) -> Info:
         counts, flagged_s = self.tables.confirmed, self.tables.flagged_s.get(channel.name, {})

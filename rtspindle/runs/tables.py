@@ -17,7 +17,7 @@ from rtspindle.messages import (
     StateChange,
     Stimulus,
 )
-from rtspindle.runs.append import AppendFile
+from rtspindle.runs.append import AppendFile, whole_lines
 from rtspindle.runs.columns import LIVE_TABLES, TABLES
 
 NO_VALUE = "n/a"
@@ -33,20 +33,21 @@ class Tables:
 
     def __init__(self, folder: Path, *, live: bool) -> None:
         tables = LIVE_TABLES if live else TABLES
-        self.files = {name: AppendFile(folder / f"{name}.tsv") for name in tables}
+        self.files = {name: _open(folder / f"{name}.tsv") for name in tables}
         self._writers = {
             name: csv.writer(file, delimiter="\t", lineterminator="\n")
             for name, file in self.files.items()
         }
         for name, columns in tables.items():
-            self._writers[name].writerow(columns)
+            if not self.files[name].size:
+                self._writers[name].writerow(columns)
             (folder / f"{name}.json").write_bytes(json.dumps(columns, indent=2).encode() + b"\n")
         self._formats = {
             table: [(name, _number_format(name, each)) for name, each in columns.items()]
             for table, columns in tables.items()
         }
         self._state = StateChange(0, 0.0, "warmup")
-        self._flags: dict[str, FlagChange] = {}
+        self.flags: dict[str, FlagChange] = {}
         self.confirmed: Counter[tuple[str, str, bool]] = Counter()
         """By channel, kind, and whether the gate was open."""
         self.pulses: Counter[str] = Counter()
@@ -64,7 +65,7 @@ class Tables:
             elif isinstance(message, FlagChange):
                 self._end_flag(message.channel, message.onset)
                 if message.flag != "ok":
-                    self._flags[message.channel] = message
+                    self.flags[message.channel] = message
             else:
                 self._add_row(_TABLE_OF[type(message)], message)
                 if isinstance(message, Stimulus | Delivery):
@@ -76,7 +77,7 @@ class Tables:
 
     def finish(self, end_s: float) -> None:
         self._end_state(end_s)
-        for channel in list(self._flags):
+        for channel in list(self.flags):
             self._end_flag(channel, end_s)
 
     def _add_event(self, event: Event) -> None:
@@ -86,14 +87,14 @@ class Tables:
             self._add_row("events", event)
 
     def _add_row(self, table: str, message: Message | Delivery) -> None:
-        row = [_cell(getattr(message, name), form) for name, form in self._formats[table]]
+        row = [cell_text(getattr(message, name), form) for name, form in self._formats[table]]
         self._writers[table].writerow(row)
 
     def _end_state(self, end_s: float) -> None:
         self._add_span("states", self._state.onset, end_s, self.state_s, self._state.state)
 
     def _end_flag(self, channel: str, end_s: float) -> None:
-        if change := self._flags.pop(channel, None):
+        if change := self.flags.pop(channel, None):
             totals = self.flagged_s.setdefault(channel, {})
             self._add_span("flags", change.onset, end_s, totals, change.flag, channel)
 
@@ -110,14 +111,19 @@ class Tables:
         if duration_s > 0:
             totals[kind] = totals.get(kind, 0) + duration_s
             cells: tuple[float | str, ...] = (onset_s, duration_s, kind, *more)
-            self._writers[table].writerow([_cell(cell, f".{_TIME_DIGITS}f") for cell in cells])
+            self._writers[table].writerow([cell_text(cell, f".{_TIME_DIGITS}f") for cell in cells])
+
+
+def _open(path: Path) -> AppendFile:
+    """Deliveries cannot be made again, so a resumed run adds to them."""
+    return AppendFile(path, whole_lines(path) if path.stem not in TABLES else None)
 
 
 def _number_format(name: str, column: dict[str, Any]) -> str:
     return "d" if name == "pulse" else f".{_TIME_DIGITS}f" if column.get("Units") == "s" else ".3f"
 
 
-def _cell(value: float | str | tuple[str, ...] | None, number_format: str) -> str:
+def cell_text(value: float | str | tuple[str, ...] | None, number_format: str) -> str:
     if value is None:
         return NO_VALUE
     if isinstance(value, tuple):

@@ -80,6 +80,8 @@ def simulate(
     """
     if profile not in RIGS:
         raise UserError(f'The simulator has no profile "{profile}". It has: {listing(RIGS)}.')
+    if not 1 <= duration_s < np.inf:
+        raise UserError(f"A simulated night must last 1 s or more, not {duration_s:g}.")
     rig, rng = RIGS[profile], np.random.default_rng(seed)
     rate_hz, brain = rate_hz or rig.rate_hz, rig.labels[:channels]
     config, spans = load_config(profile), tuple(_lay_out(stages, duration_s))

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 _WINDOW_S = 2.0  # of signal; the floor is the lowest origin in the last two windows
 _LASTING_S = 0.5  # for a shift to count, on the wall clock and in signal
-_JUMP_BACK_S = 0.5
 _DRIFT = 2e-4  # the most by which two computers' clocks differ in rate
 _PLAUSIBLE_TRANSPORT_S = (-0.1, 2.0)
 
@@ -34,19 +33,35 @@ class Timeline:
         self._rate_hz, self._gap_s = rate_hz, max(gap_s, 1.5 / rate_hz)
         self._floors_s = [math.inf, math.inf]
         self._window_end = 0.0
+        self._last_origin_s = math.inf  # by arrival
         self._skew_s = math.inf  # the least arrival − stamp: clock offset plus fastest transport
         self._shift: _Shift | None = None
+        self._correction_s = 0.0  # added to the stamps, to undo their jumps
         self.samples = 0
         """Gaps included."""
         self.clock_offset_s = 0.0
         """What LSL says must be added to the stamps to put them on this computer's clock."""
         self.clock_jumps = 0
+        self.by_arrival = False
 
     @property
     def stamps_trusted(self) -> bool:
         """If not, they are from some other clock, and times go by the earliest arrivals."""
         low, high = _PLAUSIBLE_TRANSPORT_S
-        return low < self._skew_s - self.clock_offset_s < high
+        return not self.by_arrival and low < self._skew_s - self.clock_offset_s < high
+
+    @property
+    def gap_suspected(self) -> bool:
+        return self._shift is not None
+
+    def go_by_arrival(self) -> None:
+        """Ignore the stamps from now on."""
+        self._floors_s, self._skew_s, self._shift = [self._last_origin_s] * 2, 0.0, None
+        self.by_arrival = True
+
+    def sample_at(self, time_s: float) -> float:
+        """The inverse of `time_s`."""
+        return (time_s - self.time_s(0)) * self._rate_hz
 
     def time_s(self, sample: float) -> float:
         """When a recent sample was stamped, on this computer's clock, without the jitter."""
@@ -60,16 +75,18 @@ class Timeline:
     def observe(self, count: int, last_stamp_s: float, arrival_s: float) -> int:
         """Take a block. Return how many samples are now known to be missing before it."""
         self.samples += count
-        if not math.isfinite(last_stamp_s):
+        self._last_origin_s = arrival_s - (self.samples - 1) / self._rate_hz
+        last_stamp_s += self._correction_s
+        if self.by_arrival or not math.isfinite(last_stamp_s):
             last_stamp_s = arrival_s
         origin_s = last_stamp_s - (self.samples - 1) / self._rate_hz
         skew_s, excess_s = arrival_s - last_stamp_s, origin_s - min(self._floors_s)
         if excess_s > self._gap_s:
             return self._follow_shift(excess_s, skew_s, arrival_s)
         self._shift = None
-        if -math.inf < excess_s < -_JUMP_BACK_S:
-            self.clock_jumps += 1
-            self._skew_s -= excess_s
+        if excess_s < -self._gap_s and skew_s > self._skew_s + self._gap_s:  # the stamps alone fell
+            self._undo_jump(excess_s)
+            return 0
         self._skew_s = min(self._skew_s + _DRIFT * count / self._rate_hz, skew_s)
         if self.samples > self._window_end:
             self._window_end = self.samples + max(_WINDOW_S * self._rate_hz, 4 * count)
@@ -86,12 +103,16 @@ class Timeline:
         if lasted_s < _LASTING_S:
             return 0
         jump_s = self._skew_s - shift.skew_s  # how far the stamps moved without the arrivals
+        missing_s = shift.size_s
         if jump_s > self._gap_s:
-            self.clock_jumps += 1
-            self._skew_s = shift.skew_s
-        missing_s = shift.size_s - (jump_s if jump_s > self._gap_s else 0)
+            self._undo_jump(jump_s)
+            missing_s -= jump_s
         missing = round(min(missing_s, 1e9) * self._rate_hz) if missing_s > self._gap_s else 0
         self.samples += missing
-        self._floors_s = [min(self._floors_s) + shift.size_s - missing / self._rate_hz] * 2
+        self._floors_s = [min(self._floors_s) + missing_s - missing / self._rate_hz] * 2
         self._shift = None
         return missing
+
+    def _undo_jump(self, jump_s: float) -> None:
+        self.clock_jumps += 1
+        self._correction_s -= jump_s

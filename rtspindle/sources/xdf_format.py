@@ -51,16 +51,22 @@ def chunk(tag: Tag, content: bytes, stream: int | None = None) -> bytes:
 
 
 def pack_samples(samples: NDArray[Any], stamps: NDArray[np.float64]) -> bytes:
+    """`samples` are numbers, or bytes."""
+    if samples.dtype == object:
+        texts = (b"".join(_length(len(text)) + text for text in row) for row in samples)
+        stamped = (
+            struct.pack("<Bd", 8, stamp) + row for stamp, row in zip(stamps, texts, strict=True)
+        )
+        return _length(len(stamps)) + b"".join(stamped)
     rows = np.empty(len(stamps), _stamped(samples.dtype, samples.shape[1]))
     rows["stamp_bytes"], rows["stamp"], rows["values"] = 8, stamps, samples
     return _length(len(rows)) + rows.tobytes()
 
 
-def pack_command(command: Command, position: int, stamp: float) -> bytes:
+def command_text(command: Command, position: int) -> bytes:
     """A marker. `position` counts the samples in the file that come before the command."""
-    name = type(command).__name__.lower()
-    text = json.dumps({"command": name, "position": position, **asdict(command)}).encode()
-    return _length(1) + struct.pack("<Bd", 8, stamp) + _length(len(text)) + text
+    fields = {"command": type(command).__name__.lower(), "position": position, **asdict(command)}
+    return json.dumps(fields).encode()
 
 
 def unpack_command(content: bytes) -> tuple[int, Command]:
@@ -125,6 +131,13 @@ def chunks(file: BinaryIO) -> Iterator[Chunk | None]:
 def content_of(file: BinaryIO, found: Chunk) -> bytes:
     file.seek(found.start)
     return file.read(found.size)
+
+
+def count_and_first_stamp(file: BinaryIO, found: Chunk) -> tuple[int, float]:
+    """Of a chunk of samples that are all stamped, as ours are."""
+    head = content_of(file, found._replace(size=18))
+    count, offset = _read_length(head, 0)
+    return count, struct.unpack_from("<d", head, offset + 1)[0]
 
 
 def _stamped(dtype: np.dtype[Any], channels: int) -> np.dtype[np.void]:

@@ -1,0 +1,73 @@
+"""Measure an output's delay, from the pulses that it left on one of the amplifier's channels."""
+
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtspindle.config.load import amend, validate
+from rtspindle.errors import UserError
+from rtspindle.messages import Gap
+from rtspindle.offline.signal import Signal, open_recording
+from rtspindle.runs.run import read_run
+
+_BEFORE_S = (0.25, 0.05)  # the rest before a pulse is fired
+_WITHIN_S = 0.6
+_NOISE_MULTIPLE = 3
+
+
+@dataclass(frozen=True)
+class OutputDelay:
+    delays_s: tuple[float, ...]
+    """From firing to the edge on the channel, less `hardware.delay_s`, for each pulse found."""
+    pulses: int
+    """How many were delivered."""
+
+    @property
+    def median_s(self) -> float:
+        return float(np.median(self.delays_s))
+
+
+def measure_delay(folder: str | PathLike[str], channel: str) -> OutputDelay:
+    """`channel` carries the output: the trigger input, or a microphone. Test pulses count too."""
+    run = read_run(folder)
+    delivered = (
+        [] if run.deliveries is None else run.deliveries.query("status == 'delivered'")["onset"]
+    )
+    if not len(delivered):
+        raise UserError(
+            f"{folder} has no delivered pulse. During a run, try: rtspindle stim --test 20"
+        )
+    config = validate(run.info["config"])
+    alone = amend(
+        config, {"montage": {"channels": [channel], "reference": [], "bipolar": [], "emg": []}}
+    )
+    signal = Signal(open_recording(Path(folder)), alone, None)
+    pieces = (
+        np.full((p.samples, 1), np.nan, np.float32) if isinstance(p, Gap) else p
+        for p in signal.pieces()
+    )
+    values = np.concatenate([piece[:, 0] for piece in pieces if isinstance(piece, np.ndarray)])
+    set_s = config.protocol.output_delay_s if config.protocol else 0
+    edges_s = (_edge_s(values, signal.rate_hz, onset_s - set_s) for onset_s in delivered)
+    if not (delays_s := tuple(edge_s for edge_s in edges_s if edge_s is not None)):
+        raise UserError(
+            f'None of the {len(delivered)} pulses shows on "{channel}". Check the cable.'
+        )
+    return OutputDelay(delays_s, len(delivered))
+
+
+def _edge_s(values: NDArray[np.float32], rate_hz: float, fired_s: float) -> float | None:
+    """How long after `fired_s` the channel first goes half as far from its rest as it will."""
+    first, start, stop = (
+        round((fired_s + s) * rate_hz) for s in (-_BEFORE_S[0], -_BEFORE_S[1], _WITHIN_S)
+    )
+    if first < 0 or len(values[start:stop]) < 2:
+        return None
+    swing = np.abs(values[first:stop] - np.median(values[first:start]))
+    rest, after = swing[: start - first], swing[start - first :]
+    if not after.max() > _NOISE_MULTIPLE * rest.max():
+        return None
+    return (start + int(np.argmax(after >= after.max() / 2)) - 0.5) / rate_hz - fired_s

@@ -1,0 +1,49 @@
+"""rtspindle ctl"""
+
+import json
+from enum import StrEnum
+from typing import Annotated
+
+from typer import Argument, Option
+
+from rtspindle.bus import DEFAULT_ENDPOINT
+from rtspindle.cli import options as opt
+from rtspindle.errors import UserError
+
+
+class Action(StrEnum):
+    status = "status"
+    arm = "arm"
+    disarm = "disarm"
+    set = "set"
+    note = "note"
+
+
+def ctl(
+    action: Annotated[Action, Argument(help="What to do.")],
+    words: Annotated[
+        list[str] | None, Argument(metavar="[KEY=VALUE | TEXT]", help="For set, or for note.")
+    ] = None,
+    endpoint: Annotated[str, Option(metavar="E", help="The run's --publish.")] = DEFAULT_ENDPOINT,
+    as_json: Annotated[bool, Option("--json", help="Print the status as JSON.")] = False,
+    keys: opt.Keys = None,
+) -> None:
+    """Ask a live run how it is, arm or disarm it, change a threshold, or add a note."""
+    from rtspindle.bus.client import Controller
+    from rtspindle.cli.status import status_text
+    from rtspindle.text import number
+
+    text = " ".join(words or ())
+    key, _, value = text.partition("=")
+    if action == Action.set and number(value or "?") is None:
+        raise UserError("set takes a key and a number, as in: ctl set spindle.sensitivity=0.5")
+    if bool(text) != (action in (Action.set, Action.note)):
+        raise UserError(
+            f"{action} takes {'no words' if text else 'some text'}. The run is chosen with --endpoint."
+        )
+    with Controller(endpoint, keys=keys) as run:
+        if action == Action.set:
+            health = run.set(key.strip(), number(value) or 0)
+        else:
+            health = run.note(text) if action == Action.note else getattr(run, action)()
+    print(json.dumps(health) if as_json else status_text(health).plain)

@@ -1,0 +1,77 @@
+"""Carry on a run that was killed or stopped.
+
+Its raw samples and commands go through a new engine, which so arrives at the very same baselines,
+limits and sham schedule. The time since is one more gap, and `verify` holds for the whole night.
+"""
+
+import logging
+import time
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtspindle.config import Config
+from rtspindle.config.load import validate
+from rtspindle.engine import Engine
+from rtspindle.errors import UserError, listing
+from rtspindle.live.feed import Feed
+from rtspindle.runs.folder import RAW_FILE, RunLock, RunWriter, read_info
+from rtspindle.runs.raw import survey
+from rtspindle.sources.channels import to_microvolts
+from rtspindle.sources.xdf import XdfRecording
+
+log = logging.getLogger("rtspindle")
+
+
+def check_same_settings(folder: Path, config: Config) -> None:
+    recorded, wanted = read_info(folder)["config"], config.model_dump(mode="json")
+    wanted["hardware"]["lead_s"] = config.hardware.lead_s or recorded["hardware"]["lead_s"]
+    if differing := [group for group in wanted if wanted[group] != recorded.get(group)]:
+        raise UserError(
+            f"A run resumes with its own settings, and these differ in: {listing(differing)}. "
+            f"This is enough: rtspindle run --resume --out {folder}"
+        )
+
+
+class Survivor:
+    """What is left of a run. Nothing in its folder is touched until `catch_up`."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._info = folder, read_info(folder)
+        if not self._info["source"]["live"] or not (folder / RAW_FILE).is_file():
+            raise UserError(f"{folder} is not a live run, so there is nothing to resume.")
+        RunLock(folder).close()
+        self.config = validate(self._info["config"])
+        self.raw = survey(folder / RAW_FILE)
+        source = self._info["source"]
+        self.stream = self.config.stream.model_copy(
+            update={"name": source["name"], "host": source["host"]}
+        )
+
+    def catch_up(
+        self, feed: Feed, engine: Engine, scales: NDArray[np.float64] | None, run_id: str
+    ) -> RunWriter:
+        path, old, new = self._folder / RAW_FILE, self.raw.header, feed.header
+        if (old.dtype, old.channels) != (new.dtype, new.channels):
+            raise UserError(
+                f'"{new.name}" has another rate or other channels than {self._folder} had. '
+                "Restore it, or start a new run."
+            )
+        written_s = feed.clock() - (time.time() - path.stat().st_mtime)
+        log.info(
+            "Resuming: going through %.0f s of recording first.", self.raw.samples / old.rate_hz
+        )
+        writer = RunWriter.reopen(self._folder, run_id, self._info)
+        pieces = (
+            XdfRecording(path, old.name).read(range(len(old.channels)), old.rate_hz)
+            if self.raw.samples
+            else ()
+        )
+        for piece in pieces:
+            if isinstance(piece, np.ndarray):
+                writer.tables.add(engine.process(to_microvolts(piece, scales)))
+            else:
+                writer.tables.add(engine.command(piece))
+        feed.continue_from(engine.samples, written_s)
+        return writer

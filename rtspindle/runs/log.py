@@ -1,0 +1,36 @@
+"""messages.jsonl, with an index from which a client can fetch what it missed."""
+
+import json
+from array import array
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from rtspindle.runs.append import AppendFile, whole_lines
+
+_MOST_FETCHED = 500
+
+
+class MessageLog:
+    """One thread adds, and another may fetch."""
+
+    def __init__(self, path: Path, *, resume: bool) -> None:
+        self._path, self.file = path, AppendFile(path, whole_lines(path) if resume else None)
+        self._starts: dict[str, array[int]] = defaultdict(lambda: array("q"))
+
+    def add(self, topic: str, content: bytes) -> None:
+        """Every message of a topic must be added, in order. Heartbeats cannot be fetched."""
+        if topic != "health":
+            self._starts[topic].append(self.file.size + len(self.file.pending))
+        self.file.write(content + b"\n")
+
+    def fetch(self, topic: str, first: int, last: int) -> list[Any]:
+        """The messages with these `seq`, as far as they are on the disk."""
+        starts = self._starts.get(topic, ())[first - 1 : min(last, first - 1 + _MOST_FETCHED)]
+        size, messages = self.file.size, []
+        with self._path.open("rb") as file:
+            for start in starts:
+                if start < size:
+                    file.seek(start)
+                    messages.append(json.loads(file.readline()))
+        return messages

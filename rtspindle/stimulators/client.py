@@ -1,0 +1,142 @@
+"""The stimulus client. Whenever it is in doubt, it stays silent."""
+
+import logging
+import socket
+import threading
+from collections.abc import Callable
+from typing import Any
+
+from rtspindle.bus import DEFAULT_ENDPOINT
+from rtspindle.bus.client import Subscriber
+from rtspindle.bus.remote import Keys
+from rtspindle.stimulators.link import Link
+from rtspindle.stimulators.output import CallbackOutput, Output, Pulse, now_s
+
+_POLL_S = 0.05
+_SILENCE_S = 1.5  # three heartbeats
+_LONGEST_WAIT_S = 2.0  # no pulse is published further ahead
+_TEST_INTERVAL_S = 1.0
+_TEST_LINK_S = 1.5
+
+log = logging.getLogger("rtspindle")
+
+
+class Stimulator:
+    """Delivers a run's active pulses when they are due, and reports back.
+
+    `output` is one of the outputs, or a function that takes the stimulus message and is called at
+    the moment to fire. `keys` is this client's folder of keys.
+    """
+
+    def __init__(
+        self,
+        output: Output | Callable[[Pulse], object],
+        endpoint: str = DEFAULT_ENDPOINT,
+        *,
+        keys: Keys = None,
+        name: str | None = None,
+    ) -> None:
+        self._output = output if isinstance(output, Output) else CallbackOutput(output)
+        self._endpoint, self._keys, self._name = endpoint, keys, name or socket.gethostname()
+        self._subscriber = Subscriber(endpoint, ["stimulus", "health"], keys=keys)
+        self._link: Link | None = None
+        self._heard_s = self._beat_s = 0.0
+        self._last_seq: dict[str, int] = {}
+        self._stopping, self._silent = threading.Event(), True
+
+    def run(self, *, follow: bool = False) -> None:
+        """Deliver until `stop` or until the run ends; with `follow`, for later runs too."""
+        try:
+            while not self._stopping.is_set() and (follow or not self._subscriber.ended):
+                self._step(deliver=True)
+        finally:
+            self._close()
+
+    def test(self, count: int, duration_s: float = 0.05, level: float = 0.1) -> bool:
+        """Fire test pulses a second apart. Return whether a run was there to record them."""
+        try:
+            due_s = now_s() + _TEST_LINK_S
+            for _ in range(count):
+                while now_s() < due_s - 4 * _POLL_S and not self._stopping.is_set():
+                    self._step(deliver=False)
+                if self._stopping.is_set():
+                    break
+                pulse = {"duration": duration_s, "level": level}
+                fired_s = self._output.deliver(pulse, due_s, due_s + _TEST_INTERVAL_S)
+                if self._link and fired_s and (offset_s := self._link.offset_s) is not None:
+                    self._link.report(fired=fired_s + offset_s, duration=duration_s)
+                due_s = now_s() + _TEST_INTERVAL_S
+            return self._link is not None
+        finally:
+            self._close()
+
+    def stop(self) -> None:
+        """Any thread or signal handler may call this."""
+        self._stopping.set()
+
+    def _step(self, *, deliver: bool) -> None:
+        message = self._subscriber.receive(_POLL_S)
+        if message and message["topic"] == "health":
+            self._hear(message)
+        elif message and deliver and message["status"] == "active":
+            self._take(message)
+        if not self._silent and now_s() - self._heard_s > _SILENCE_S:
+            self._silent = True
+            log.warning("No heartbeat from the run. Nothing is delivered until it is back.")
+
+    def _hear(self, heartbeat: dict[str, Any]) -> None:
+        if not self._link or self._link.run != heartbeat["run"]:
+            if self._link:
+                self._link.close()
+            self._link = Link(self._endpoint, heartbeat, self._keys, self._name)
+        self._heard_s, self._beat_s = now_s(), heartbeat["lsl_published"]
+        if self._silent and heartbeat["status"] != "ended":
+            self._silent = False
+            log.info(
+                "Connected to run %s, which is %s.",
+                heartbeat["run"],
+                "armed" if heartbeat["armed"] else "disarmed",
+            )
+
+    def _take(self, pulse: dict[str, Any]) -> None:
+        link, last_seq = self._link, self._last_seq.get(pulse["run"], 0)
+        self._last_seq[pulse["run"]] = max(pulse["seq"], last_seq)
+        if not link or link.run != pulse["run"] or pulse["seq"] <= last_seq:
+            return  # of an unknown run, or a repeat
+        offset_s, fired_s = link.offset_s, None
+        if offset_s is None:
+            reason = "no_clock"
+        elif pulse["late"]:
+            reason = "late"
+        elif now_s() + offset_s > pulse["expires"]:
+            reason = "expired"
+        elif now_s() + offset_s - self._beat_s > _SILENCE_S:
+            reason = "no_heartbeat"
+        elif pulse["due"] - offset_s - now_s() > _LONGEST_WAIT_S:
+            reason = "too_early"
+        else:
+            try:
+                fired_s = self._output.deliver(
+                    pulse, pulse["due"] - offset_s, pulse["expires"] - offset_s
+                )
+            except Exception:
+                link.report(id=pulse["id"], reason="output_failed")
+                raise
+            reason = "expired"
+        if fired_s is None or offset_s is None:
+            link.report(id=pulse["id"], reason=reason)
+        else:
+            link.report(id=pulse["id"], fired=fired_s + offset_s)
+        if not pulse["blinded"]:
+            log.info(
+                "Pulse %s at %.3f s: %s.",
+                pulse["id"],
+                pulse["onset"],
+                "delivered" if fired_s else f"dropped, {reason}",
+            )
+
+    def _close(self) -> None:
+        self._output.close()
+        if self._link:
+            self._link.close()
+        self._subscriber.close()

@@ -1,0 +1,73 @@
+"""A stimulus client's line to the service: it learns the service's clock, and reports deliveries."""
+
+import threading
+from collections import deque
+from collections.abc import Mapping
+from contextlib import closing, suppress
+from typing import Any
+
+from rtspindle.bus.remote import Keys, Remote
+from rtspindle.errors import UserError
+from rtspindle.stimulators.output import now_s
+
+_CHECK_IN_S = 0.25
+_TRIPS = 16  # the quickest of so many round trips sets the clock
+_FIRST_TRIPS = 5
+_FRESH_S = 3.0
+_ANSWER_S = 1.0
+
+
+class Link:
+    """For one run. It works in a thread of its own, so that no pulse waits for the network."""
+
+    def __init__(
+        self, endpoint: str, heartbeat: Mapping[str, Any], keys: Keys, client: str
+    ) -> None:
+        self._remote, self._client = Remote(endpoint, heartbeat, keys), client
+        self.run = self._remote.run
+        self._trips: deque[tuple[float, float]] = deque(maxlen=_TRIPS)  # duration, offset
+        self._offset_s, self._answered_s = 0.0, -_FRESH_S - now_s()
+        self._reports: deque[dict[str, Any]] = deque()
+        self._wake, self._closing = threading.Event(), False
+        self._thread = threading.Thread(target=self._work, name="link", daemon=True)
+        self._thread.start()
+
+    @property
+    def offset_s(self) -> float | None:
+        """The service's clock less ours, or None if that is not known well enough."""
+        known = len(self._trips) >= _FIRST_TRIPS and now_s() - self._answered_s < _FRESH_S
+        return self._offset_s if known else None
+
+    def report(self, **fields: Any) -> None:
+        self._reports.append(fields)
+        self._wake.set()
+
+    def close(self) -> None:
+        """Send what is left to report first."""
+        self._closing = True
+        self._wake.set()
+        self._thread.join()
+
+    def _work(self) -> None:
+        with closing(self._remote):
+            while not self._closing or self._reports:
+                self._wake.clear()
+                with suppress(UserError):  # a report is sent once: a repeat would count twice
+                    self._check_in()
+                if not self._closing and len(self._trips) >= _FIRST_TRIPS:
+                    self._wake.wait(_CHECK_IN_S)
+                elif not self._trips:
+                    self._wake.wait(_CHECK_IN_S / 10)
+
+    def _check_in(self) -> None:
+        reports = [self._reports.popleft() for _ in range(min(len(self._reports), 100))]
+        sent_s = now_s()
+        clock_s = self._remote.ask("check_in", _ANSWER_S, client=self._client, reports=reports)[
+            "clock"
+        ]
+        received_s = now_s()
+        self._trips.append((received_s - sent_s, clock_s - (sent_s + received_s) / 2))
+        trip_s, offset_s = min(self._trips)
+        # On one computer the two are often the very same clock, which beats any estimate.
+        self._offset_s = 0.0 if abs(offset_s) <= trip_s / 2 else offset_s
+        self._answered_s = received_s

@@ -1,0 +1,48 @@
+"""What a stimulus client drives."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
+
+Pulse: TypeAlias = Mapping[str, Any]
+"""A stimulus message. A test pulse has only `duration` and `level`."""
+
+now_s = time.perf_counter
+
+_SPIN_S = 0.003  # a sleep may overrun by about this much
+
+
+def wait_until(time_s: float) -> None:
+    if (left_s := time_s - now_s() - _SPIN_S) > 0:
+        time.sleep(left_s)
+    while now_s() < time_s:
+        pass
+
+
+class Output(ABC):
+    """Times are on the clock of `time.perf_counter`."""
+
+    description = ""
+
+    @abstractmethod
+    def deliver(self, pulse: Pulse, due_s: float, expires_s: float) -> float | None:
+        """Fire at `due_s`, and return when that happened. Past `expires_s`, return None instead."""
+
+    def close(self) -> None:  # noqa: B027
+        """Leave the output silent."""
+
+
+class CallbackOutput(Output):
+    """Calls a function at the moment that a pulse is due. Simple outputs are made of this."""
+
+    def __init__(self, fire: Callable[[Pulse], object]) -> None:
+        self._fire = fire
+
+    def deliver(self, pulse: Pulse, due_s: float, expires_s: float) -> float | None:
+        fire = self._fire
+        wait_until(due_s)
+        if (fired_s := now_s()) > expires_s:
+            return None
+        fire(pulse)
+        return fired_s
