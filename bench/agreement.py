@@ -25,11 +25,15 @@ REAL = {
     "gonzalez2018-scalp": ("spindle", "downstate", "theta_burst"),
 }
 """The presets that suit the recordings, and the kinds of event that they are held to."""
-SIMULATED = {"kim2015": "synamps2", "uygun2019": "pinnacle-8202", "takeuchi2015": "telemetry"}
+SIMULATED = {
+    "kim2015": ("synamps2", 10),  # at 6, hardly a spindle reaches 5.5 times the mean
+    "uygun2019": ("pinnacle-8202", 6),  # at 10, the downstates clip this amplifier
+    "takeuchi2015": ("telemetry", 6),
+}
+"""Each preset's profile, and the simulator's `strength`."""
 DURATION_S = 1800
 SEEDS = (1, 2, 3)
 CHANNELS = 2
-STRENGTH = 10  # at the simulator's usual 6, hardly a spindle reaches Kim's 5.5 times the mean
 AROUND_S = 0.5
 
 Settings = Mapping[str, Any] | None
@@ -77,9 +81,9 @@ def compare_real(
 def compare_simulated(
     preset: str, calibrated: bool, settings: Settings = None, seeds: Iterable[int] = SEEDS
 ) -> Iterator[Comparison]:
-    profile = SIMULATED[preset]
+    profile, strength = SIMULATED[preset]
     for seed in seeds:
-        night = simulate(profile, DURATION_S, seed=seed, channels=CHANNELS, strength=STRENGTH)
+        night = simulate(profile, DURATION_S, seed=seed, channels=CHANNELS, strength=strength)
         yield compare(
             night.samples,
             profile,
