@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from rtspindle.analysis.analyse import analyse
     from rtspindle.analysis.calibrate import calibrate
     from rtspindle.analysis.compare import compare
     from rtspindle.analysis.score import score
@@ -39,6 +40,7 @@ __all__ = [
     "StateChange",
     "Subscriber",
     "UserError",
+    "analyse",
     "calibrate",
     "compare",
     "detect",
@@ -50,6 +52,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "analysis.analyse": ("analyse",),
     "analysis.calibrate": ("calibrate",),
     "analysis.compare": ("compare",),
     "analysis.score": ("score",),

@@ -8,6 +8,7 @@ import typer
 
 from rtspindle import __version__
 from rtspindle.cli import (
+    analyse,
     calibrate,
     compare,
     demo,
@@ -40,6 +41,7 @@ for _command in (
     calibrate.calibrate,
     score.score,
     compare.compare,
+    analyse.analyse,
     profiles.profiles,
 ):
     app.command()(_command)

@@ -1,0 +1,68 @@
+"""How many events there are: by channel and state, and against sigma power."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from rtspindle.analysis.measures import Row, Rows
+from rtspindle.analysis.reference.channel import Band, Floats
+from rtspindle.analysis.reference.filters import butterworth
+from rtspindle.analysis.traces import Trace, spans_of
+from rtspindle.runs.run import Run
+
+_BIN_S = 20
+
+
+def density(run: Run, channels: Sequence[str], kinds: Sequence[str]) -> Rows:
+    """Sleep and waking have their rows even with no event, and other states only with one."""
+    confirmed = run.events[run.events["status"] == "confirmed"]
+    groups = dict(iter(confirmed.groupby(["channel", "trial_type", "state"])))
+    for channel in channels:
+        flagged = spans_of(run.flags[run.flags["channel"] == channel])
+        for state, rows in run.states.groupby("trial_type"):
+            time_s = _time_outside(spans_of(rows), flagged)
+            for kind in kinds:
+                own = groups.get((channel, kind, state), confirmed[:0])
+                if len(own) or state in ("nrem", "not_nrem"):
+                    names = {"channel": channel, "trial_type": kind, "state": state}
+                    yield names | _describe(own, time_s)
+
+
+def sigma_bins(trace: Trace, onsets_s: Floats, band_hz: Band) -> Rows:
+    power_uv2 = butterworth(trace.uv, trace.rate_hz, band_hz, order=8) ** 2
+    width = round(_BIN_S * trace.rate_hz)
+    bins = len(trace.uv) // width
+    counts = np.bincount(trace.samples_at(onsets_s) // width, minlength=bins)
+    for index in range(bins):
+        span = slice(index * width, (index + 1) * width)
+        if trace.nrem[span].all():
+            yield {
+                "onset": span.start / trace.rate_hz,
+                "power_uv2": power_uv2[span].mean(),
+                "per_minute": 60 * counts[index] / _BIN_S,
+            }
+
+
+def sigma_correlation(bins: Sequence[Row]) -> Rows:
+    power, rate = (np.array([row[key] for row in bins]) for key in ("power_uv2", "per_minute"))
+    if len(bins) > 2 and np.ptp(power) and np.ptp(rate):
+        result = stats.pearsonr(power, rate)
+        yield {"bins": len(bins), "r": result.statistic, "p": result.pvalue}
+
+
+def _describe(events: pd.DataFrame, time_s: float) -> Row:
+    return {
+        "time_s": time_s,
+        "events": len(events),
+        "per_minute": 60 * len(events) / time_s if time_s > 0 else np.nan,
+        "duration_s": events["duration"].mean(),
+        "frequency_hz": events["frequency_hz"].mean(),
+        "amplitude_uv": events["amplitude_uv"].mean(),
+    }
+
+
+def _time_outside(spans: Floats, flagged: Floats) -> float:
+    shared_s = sum(np.ptp(spans.clip(*each), axis=1).sum() for each in flagged)
+    return round(float(np.ptp(spans, axis=1).sum() - shared_s), 6)
