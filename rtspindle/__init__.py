@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from rtspindle.analysis.analyse import analyse
     from rtspindle.analysis.calibrate import calibrate
     from rtspindle.analysis.compare import compare
     from rtspindle.analysis.delay import measure_delay
@@ -66,6 +67,7 @@ __all__ = [
     "Stimulus",
     "Subscriber",
     "UserError",
+    "analyse",
     "calibrate",
     "compare",
     "detect",
@@ -78,40 +80,41 @@ __all__ = [
 ]
 
 _HOMES = {
-    "analysis.delay": ("measure_delay",),
-    "stimulators.marker": ("MarkerOutput",),
-    "stimulators.ttl": ("SerialOutput",),
-    "stimulators.sound": ("SoundOutput",),
-    "stimulators.client": ("Stimulator",),
+        "Arm",
+        "Change",
+        "Controller",
+        "Event",
+        "FlagChange",
+        "Gap",
+        "Group",
+        "Note",
+        "Receipt",
+        "StateChange",
+        "Stimulus",
+        "Subscriber",
+    "analysis.analyse": ("analyse",),
     "analysis.calibrate": ("calibrate",),
     "analysis.compare": ("compare",),
+    "analysis.delay": ("measure_delay",),
     "analysis.score": ("score",),
     "bus.client": (
-        "Controller",
-        "Subscriber",
-    ),
     "config": ("Config", "load_config"),
     "engine": ("Engine",),
     "errors": ("UserError",),
     "live.service": ("Service",),
     "messages": (
-        "Arm",
-        "Change",
-        "Note",
-        "Receipt",
-        "Stimulus",
-        "Event",
-        "FlagChange",
-        "Gap",
-        "Group",
-        "StateChange",
-    ),
     "offline.detect": ("detect",),
     "offline.replay": ("Replay",),
     "offline.verify": ("verify",),
     "runs.run": ("Run", "read_run"),
     "sources.hypnogram": ("Hypnogram",),
     "sources.simulator": ("simulate",),
+    "stimulators.client": ("Stimulator",),
+    "stimulators.marker": ("MarkerOutput",),
+    "stimulators.sound": ("SoundOutput",),
+    "stimulators.ttl": ("SerialOutput",),
+    ),
+    ),
 }
 
 

@@ -8,6 +8,7 @@ import typer
 
 from rtspindle import __version__
 from rtspindle.cli import (
+    analyse,
     calibrate,
     compare,
     ctl,
@@ -48,6 +49,7 @@ for _command in (
     compare.compare,
     delay.delay,
     keys.keys,
+    analyse.analyse,
     profiles.profiles,
 ):
     app.command()(_command)
