@@ -80,9 +80,19 @@ __all__ = [
 ]
 
 _HOMES = {
+    "analysis.analyse": ("analyse",),
+    "analysis.calibrate": ("calibrate",),
+    "analysis.compare": ("compare",),
+    "analysis.delay": ("measure_delay",),
+    "analysis.score": ("score",),
+    "bus.client": ("Controller", "Subscriber"),
+    "config": ("Config", "load_config"),
+    "engine": ("Engine",),
+    "errors": ("UserError",),
+    "live.service": ("Service",),
+    "messages": (
         "Arm",
         "Change",
-        "Controller",
         "Event",
         "FlagChange",
         "Gap",
@@ -91,18 +101,7 @@ _HOMES = {
         "Receipt",
         "StateChange",
         "Stimulus",
-        "Subscriber",
-    "analysis.analyse": ("analyse",),
-    "analysis.calibrate": ("calibrate",),
-    "analysis.compare": ("compare",),
-    "analysis.delay": ("measure_delay",),
-    "analysis.score": ("score",),
-    "bus.client": (
-    "config": ("Config", "load_config"),
-    "engine": ("Engine",),
-    "errors": ("UserError",),
-    "live.service": ("Service",),
-    "messages": (
+    ),
     "offline.detect": ("detect",),
     "offline.replay": ("Replay",),
     "offline.verify": ("verify",),
@@ -113,8 +112,6 @@ _HOMES = {
     "stimulators.marker": ("MarkerOutput",),
     "stimulators.sound": ("SoundOutput",),
     "stimulators.ttl": ("SerialOutput",),
-    ),
-    ),
 }
 
 

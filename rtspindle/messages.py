@@ -84,7 +84,7 @@ class FlagChange:
 
 @dataclass(frozen=True, slots=True)
 class Stimulus:
-    """One pulse. `onset` is when it is to reach the subject, and `active` means that it is ordered."""
+    """One pulse. `onset` is when it is to reach the subject, and `active` means it is ordered."""
 
     sample: int
     id: str

@@ -14,6 +14,8 @@ from rtspindle.engine import compile_engine
 from rtspindle.sources.lsl import CONFINED
 from tests.helpers import COMMAND
 
+pytest_plugins = ["tests.rig"]
+
 settings.register_profile(
     "quick",
     max_examples=30,

@@ -83,6 +83,6 @@ def _read(path: Path) -> tuple[bytes, bytes]:
         public, secret = b"", None
     if len(public) != 40 or (path.suffix == ".key_secret" and len(secret or b"") != 40):
         raise UserError(
-            f"{path} is missing or is no key. --keys takes one of the folders that `rtspindle keys` makes."
+            f"{path} is missing or is no key. --keys takes a folder from `rtspindle keys`."
         )
     return public, secret or b""

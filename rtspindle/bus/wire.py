@@ -94,8 +94,8 @@ class GroupMessage(Decision):
 class StimulusMessage(Decision):
     """On stimulus: one pulse, shortly before it is due. The fields are stimuli.tsv's.
 
-    Fire at `due` if the status is active, it is not `late`, and `expires` has not passed. Both are on
-    the service's LSL clock, with the output's delay already taken off. If `blinded`, show the
+    Fire at `due` if the status is active, it is not `late`, and `expires` has not passed. Both are
+    on the service's LSL clock, with the output's delay already taken off. If `blinded`, show the
     operator nothing of it.
     """
 

@@ -39,7 +39,7 @@ def ctl(
         raise UserError("set takes a key and a number, as in: ctl set spindle.sensitivity=0.5")
     if bool(text) != (action in (Action.set, Action.note)):
         raise UserError(
-            f"{action} takes {'no words' if text else 'some text'}. The run is chosen with --endpoint."
+            f"{action} takes {'no words' if text else 'some text'}. --endpoint chooses the run."
         )
     with Controller(endpoint, keys=keys) as run:
         if action == Action.set:

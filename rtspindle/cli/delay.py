@@ -16,7 +16,7 @@ def delay(
     result = measure_delay(folder, channel)
     found = [1000 * delay_s for delay_s in result.delays_s]
     print(
-        f"Found {len(found)} of {result.pulses} pulses, a median of {1000 * result.median_s:.1f} ms "
+        f"Found {len(found)} of {result.pulses} pulses, median {1000 * result.median_s:.1f} ms "
         f"after firing (from {min(found):.1f} to {max(found):.1f} ms)."
     )
     print(f"Use: --set protocol.output_delay_s={max(result.median_s, 0):.4f}")

@@ -26,7 +26,7 @@ class Train(Settings):
 
 
 class Level(Settings):
-    """The volume, as a share of the output's full scale. A closed gate takes it back to the start."""
+    """The volume, as a share of the output's full scale. A closed gate resets it to the start."""
 
     start: float = Field(1, gt=0, le=1, description="Of the first train.")
     step: float = Field(0, ge=0, le=1, description="Added with each train.")

@@ -1,4 +1,4 @@
-"""Across channels and kinds of event. This works on messages, which are few, so it is plain Python."""
+"""Across channels and kinds of event. This works on a few messages, so it is plain Python."""
 
 from collections import defaultdict, deque
 from collections.abc import Iterator, Mapping, Sequence
@@ -101,7 +101,7 @@ class Grouper:
 class Forerunners:
     """Names, on each spindle, the downstate and the theta burst that came just before it.
 
-    A downstate's verdict may take longer than the spindle's, so one that has only triggered so far is
+    A downstate's verdict may take longer than the spindle's, so one that has only triggered is
     named too. Its own row says how it ended.
     """
 

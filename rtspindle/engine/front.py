@@ -23,7 +23,7 @@ _DITHER_PERIOD = 7
 
 
 class Member(Record):
-    """An input in the reference. While it is wild, and for a moment after, its share stands still."""
+    """An input in the reference. While it is wild, and a moment after, its share stands still."""
 
     input: int
     previous: float

@@ -1,7 +1,7 @@
 """The stages that work on messages and on timers, in the order of the samples.
 
-A timer that is due at a sample fires after the kernel's messages for that sample and before the next
-one's, wherever the block happens to end.
+A timer that is due at a sample fires after the kernel's messages for that sample and before the
+next one's, wherever the block happens to end.
 """
 
 import math

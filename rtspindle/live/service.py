@@ -235,7 +235,7 @@ class Service:
         try:
             done.result(_COMMAND_S)
         except TimeoutError:
-            # A disarm stays in the queue. Anything else must not take effect behind the user's back.
+            # A disarm stays in the queue. Nothing else may take effect behind the user's back.
             outcome = (
                 "It is not applied."
                 if command != Arm(False) and done.cancel()

@@ -1,4 +1,4 @@
-"""A stimulus client's line to the service: it learns the service's clock, and reports deliveries."""
+"""A stimulus client's line to the service: it learns its clock, and reports deliveries."""
 
 import threading
 from collections import deque

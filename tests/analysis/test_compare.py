@@ -1,11 +1,12 @@
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from bench.agreement import order_around_troughs
-from rtspindle import Run, UserError, compare
+from rtspindle import UserError, compare
 from rtspindle.analysis.compare import match_events
 from rtspindle.analysis.reference import Found
 from rtspindle.analysis.traces import Trace
@@ -93,5 +94,5 @@ def test_the_benchmark_counts_onsets_around_a_channels_own_troughs():
     rows = [("downstate", "A", 9.7), ("spindle", "B", 10.2)]
     rows += [("spindle", "A", onset_s) for onset_s in (9.4, 9.8, 10.1, 10.4, 10.6)]
     events = pd.DataFrame(rows, columns=["trial_type", "channel", "onset"])
-    run = Run(events.assign(peak=10.0, status="confirmed", state="nrem"), events, events, {})
+    run = SimpleNamespace(events=events.assign(peak=10.0, status="confirmed", state="nrem"))
     assert order_around_troughs([run, run], "spindle") == (2, 4)

@@ -1,10 +1,11 @@
 """Each analysis recovers a planted effect, and finds none once the times are shuffled."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 
-from rtspindle import Run
 from rtspindle.analysis.measures import association, coupling, density, timing
 from rtspindle.analysis.traces import Trace
 from tests.helpers import burst, noise
@@ -54,7 +55,11 @@ def test_density_is_by_state_over_unflagged_time(rng):
     events["frequency_hz"] = np.where(events["state"] == "nrem", 13.0, 11.0)
 
     def table(events):
-        rows = density.density(Run(events, states, flags, {}), ["Cz", "Pz"], ["spindle"])
+        rows = density.density(
+            SimpleNamespace(events=events, states=states, flags=flags, info={}),
+            ["Cz", "Pz"],
+            ["spindle"],
+        )
         return (
             pd.DataFrame(rows).set_index(["channel", "state"]).sort_index(ascending=[True, False])
         )

@@ -8,6 +8,7 @@ import zmq
 
 from rtspindle import Subscriber, UserError
 from rtspindle.bus.publisher import Publisher
+from rtspindle.bus.server import Server
 from tests.helpers import PATIENCE_S, until
 
 HEAVY = {"numba", "numpy", "scipy"}
@@ -15,7 +16,10 @@ HEAVY = {"numba", "numpy", "scipy"}
 
 @pytest.fixture
 def publisher():
-    with closing(Publisher("tcp://127.0.0.1:*", "run-1")) as publisher:
+    with (
+        closing(Server()) as server,
+        closing(Publisher(server, "tcp://127.0.0.1:*", "run-1")) as publisher,
+    ):
         yield publisher
 
 
@@ -71,9 +75,9 @@ def test_the_wire_is_a_topic_and_one_json_object(publisher):
 
 
 @pytest.mark.parametrize("endpoint", ["tcp://*:5790", "tcp://0.0.0.0:5790", "tcp://eth0:5790"])
-def test_nothing_is_published_beyond_loopback(endpoint):
-    with pytest.raises(UserError, match="would let other computers"):
-        Publisher(endpoint, "run-1")
+def test_nothing_is_published_beyond_loopback_without_keys(endpoint):
+    with closing(Server()) as server, pytest.raises(UserError, match="needs --keys"):
+        Publisher(server, endpoint, "run-1")
 
 
 def test_subscribing_loads_nothing_heavy():

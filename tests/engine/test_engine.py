@@ -21,7 +21,8 @@ def test_counts_do_not_depend_on_the_rate(data, rate_hz):
 
 
 @pytest.mark.parametrize(
-    ("offset_uv", "mains_hz", "gain"), [(2e4, 0, 1), (0, 50, 1), (0, 60, 1), (0, 0, 0.5), (0, 0, 2)]
+    ("offset_uv", "mains_hz", "gain"),
+    [(2e4, 0, 1), (0, 49.8, 1), (0, 50, 1), (0, 60.1, 1), (0, 0, 0.5), (0, 0, 2)],
 )
 def test_counts_do_not_depend_on_offset_mains_or_gain(data, offset_uv, mains_hz, gain):
     uv = resample_poly(np.loadtxt(data / "dynamo/segment_data.csv"), 2, 1)
@@ -47,7 +48,7 @@ def test_no_event_comes_during_the_warm_up(night):
     ("end", "reason"),
     [
         (lambda e: e.finish(), "truncated"),
-        (lambda e: e.command(Gap(50)) or e.process([0.0]), "gap"),
+        (lambda e: e.command(Gap(50)) + e.process([0.0]), "gap"),
     ],
 )
 def test_an_open_trigger_is_rejected_at_a_gap_or_the_end(end, reason):
@@ -112,6 +113,14 @@ def test_every_preset_finds_a_spindle_at_any_rate(preset, rate_hz):
         "trial_type == 'spindle' and status == 'confirmed' and amplitude_uv > 25"
     )["peak"]
     assert peak == pytest.approx(40.7, abs=0.2)
+
+
+def test_a_guard_that_the_rate_cannot_carry_is_skipped(data):
+    run = detect(data / "dreams/excerpt3.txt", rate_hz=50)
+    assert any(
+        note.startswith("A guard in spindle.trigger.terms is skipped") for note in run.info["notes"]
+    )
+    assert len(run.events.query("trial_type == 'spindle' and status == 'confirmed'")) > 30
 
 
 def test_a_block_of_the_wrong_shape_is_refused():

@@ -73,3 +73,24 @@ def test_a_derived_channel_gives_the_events_of_its_arithmetic(night, montage, we
     np.testing.assert_allclose(
         derived[["onset", "amplitude_uv"]], by_hand[["onset", "amplitude_uv"]], atol=2e-3
     )
+
+
+def test_what_is_not_taken_for_brain_is_named():
+    labels = ["LOC1", "Temp2", "LOC", "E1-M2", "Submental"]
+    montage = resolve_montage(Montage(), labels, "night.edf")
+    assert [channel.name for channel in montage.brain] == ["LOC1", "Temp2"]
+    assert montage.notes == ("Not taken for brain, by montage.ignore: LOC, E1-M2.",)
+
+
+def test_surface_and_depth_can_be_paired_two_by_two():
+    assert names(["S1", "D1", "S2", "D2"], bipolar="consecutive") == ["S1-D1", "S2-D2"]
+
+
+def test_one_wild_channel_does_not_spoil_an_average_reference(night):
+    samples = night.samples.copy()
+    samples[:, 0] += 5000 * np.random.default_rng(0).standard_normal(len(samples))
+    run = detect(
+        samples, rate_hz=250, labels=night.labels, settings={"montage.reference": "average"}
+    )
+    assert set(run.flags.query("onset > 1")["channel"]) <= {"Fz"}
+    assert set(run.events["channel"]) == {"Cz", "Pz"}

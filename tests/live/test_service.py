@@ -8,7 +8,7 @@ import pytest
 import pyxdf
 
 from rtspindle import Replay, Subscriber, UserError, detect, read_run, verify
-from rtspindle.bus.wire import json_schema
+from rtspindle.bus.wire import json_schemas
 from rtspindle.runs.append import AppendFile
 from tests.helpers import until
 
@@ -29,7 +29,7 @@ def test_a_run_publishes_what_it_logs_in_the_promised_form(serve, amplifier, nam
     running.finish()
     logged = published(tmp_path / "run")
     assert received == logged[-len(received) :]
-    validator = jsonschema.Draft202012Validator(json_schema())
+    validator = jsonschema.Draft202012Validator(json_schemas()["wire"])
     for topic in ("event.spindle", "event.downstate", "event.theta_burst", "state", "health"):
         own = [message for message in logged if message["topic"] == topic]
         assert [message["seq"] for message in own] == list(range(1, len(own) + 1))
@@ -96,9 +96,9 @@ def test_a_stream_that_stalls_dies_and_returns_is_one_run_with_a_gap(
 ):
     running, first = serve(), amplifier(name, night.labels)
     first.send(night.samples[:30000])
-    running.reaches(signal_s=120, stream="stalled")
+    running.reaches(signal_s=120, status="stalled")
     first.unplug()
-    running.reaches(stream="lost")
+    running.reaches(status="lost")
     changed = amplifier(name, night.labels, rate_hz=500)
     until(lambda: "came back changed" in " ".join(running.service.status.alarms))
     changed.unplug()

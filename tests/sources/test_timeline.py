@@ -49,7 +49,7 @@ def test_a_drifting_amplifier_gives_no_gap_and_right_times(drift):
     assert last_time_s(timeline) == pytest.approx(true_s[-1], abs=0.001 + 4 * abs(drift))
 
 
-@pytest.mark.parametrize("jump_s", [-15, 15])
+@pytest.mark.parametrize("jump_s", [-15, -0.3, 0.3, 15])
 def test_a_jump_of_the_stamps_alone_is_flagged_and_keeps_the_times(jump_s):
     timeline, gaps = play(TRUE_S + jump_s * LATER, TRUE_S + JITTER_S)
     assert (gaps, timeline.clock_jumps) == ([], 1)
@@ -60,6 +60,15 @@ def test_stamps_from_another_clock_give_way_to_arrival_times():
     timeline, gaps = play(TRUE_S + 1.7e9, TRUE_S + JITTER_S)
     assert (gaps, timeline.stamps_trusted) == ([], False)
     assert last_time_s(timeline) == pytest.approx(TRUE_S[-1], abs=0.005)
+
+
+def test_stamps_that_stand_still_can_be_given_up():
+    timeline = Timeline(RATE_HZ, gap_s=0.05)
+    for true_s, later in zip(TRUE_S, LATER, strict=True):
+        if later and not timeline.by_arrival:
+            timeline.go_by_arrival()
+        assert timeline.observe(BLOCK, 500, true_s) == 0
+    assert last_time_s(timeline) == pytest.approx(TRUE_S[-1])
 
 
 def test_a_backlog_does_not_pass_for_another_clock():

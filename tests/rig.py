@@ -1,3 +1,5 @@
+"""Fixtures for live tests: a real LSL outlet, and a service in a thread."""
+
 import secrets
 from concurrent.futures import ThreadPoolExecutor
 
@@ -26,9 +28,11 @@ class Amplifier:
         describe(info.desc())
         self._outlet, self._stamp_s = self._lsl.StreamOutlet(info), None
 
-    def send(self, samples):
+    def send(self, samples, ending_now=False):
+        """With `ending_now`, the stamps jump so that the last sample is the present one."""
         assert self._outlet.wait_for_consumers(PATIENCE_S)
         self._stamp_s = (self._stamp_s or self._lsl.local_clock()) + len(samples) / self._rate_hz
+        self._stamp_s = self._lsl.local_clock() if ending_now else self._stamp_s
         self._outlet.push_chunk(np.array(samples), self._stamp_s)
 
     def unplug(self):
@@ -61,8 +65,13 @@ class Running:
 def serve(name, tmp_path):
     services = []
 
-    def serve(profile="scalp-eeg", settings=None, out="run", **options):
-        config = load_config(profile, settings={"stream.name": name, **(settings or {})})
+    def serve(profile="scalp-eeg", settings=None, out="run", protocol=None, preset=None, **options):
+        config = profile and load_config(
+            profile,
+            preset=preset,
+            protocol=protocol,
+            settings={"stream.name": name, **(settings or {})},
+        )
         options = {"publish": "tcp://127.0.0.1:*", "wait_s": PATIENCE_S} | options
         services.append(Service(config, tmp_path / out, **options))
         return Running(services[-1], pool.submit(services[-1].run))

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+import pyxdf
+
+from rtspindle import Controller, Service, UserError, read_run, verify
+from tests.helpers import PATIENCE_S, free_endpoint, until
+
+SETTINGS = [
+    "protocol.channels=Cz",
+    "budget.pipeline_s=1e6",
+    "protocol.conditions.sham_share=0.5",
+    "protocol.max_per_night=20",
+]
+
+
+@pytest.mark.parametrize("ending", ["kill", "terminate"])
+def test_a_night_goes_on_disarmed_with_its_baselines_and_limits(
+    start, serve, amplifier, name, night, tmp_path, ending
+):
+    folder, endpoint = tmp_path / "run", free_endpoint()
+    settings = [part for setting in SETTINGS for part in ("--set", setting)]
+    first = start(
+        "run",
+        "--profile",
+        "scalp-eeg",
+        "--protocol",
+        "slow-wave-phase",
+        "--armed",
+        "--stream",
+        name,
+        "--publish",
+        endpoint,
+        "--out",
+        folder,
+        *settings,
+    )
+    amplifier = amplifier(name, night.labels)
+    amplifier.send(night.samples[:50000])
+    until(
+        lambda: (
+            (folder / "raw.xdf").exists()
+            and night.samples[49999].tobytes() in (folder / "raw.xdf").read_bytes()
+        )
+    )
+    with pytest.raises(UserError, match="still going"):
+        Service(None, folder)
+    getattr(first, ending)()
+    first.wait(PATIENCE_S)
+    with (folder / "raw.xdf").open("ab") as file:
+        file.write(b"\x04\xff\xff\0\0\x03\0cut off")
+    np.testing.assert_array_equal(
+        pyxdf.load_xdf(folder / "raw.xdf")[0][0]["time_series"], night.samples[:50000]
+    )
+
+    running = serve(None)
+    running.reaches(stream=name)
+    with Controller(running.service.endpoint, timeout_s=PATIENCE_S) as controller:
+        assert controller.status()["armed"] is False
+        controller.arm()
+    amplifier.send(np.tile(night.samples[15000:60000], (3, 1)))
+    until(lambda: running.service.status.signal_s > 740)
+    running.stop()
+
+    run = read_run(folder)
+    (gap,) = run.states.query("trial_type == 'gap'").itertuples()
+    assert gap.onset == 200
+    assert (
+        run.events.query("onset > @gap.onset + @gap.duration")["onset"].min()
+        < 200 + gap.duration + 10
+    )
+    assert len(run.stimuli.query("status != 'withheld'")) == 20
+    assert (run.stimuli["status"] == "sham").sum() == 10
+    assert len(pyxdf.load_xdf(folder / "raw.xdf")[0][0]["time_series"]) == 50000 + 135000
+    assert verify(folder)

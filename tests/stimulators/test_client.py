@@ -1,0 +1,107 @@
+"""The client against a scripted service, whose clock is an hour ahead."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+
+import pytest
+
+from rtspindle import Stimulator
+from rtspindle.bus.control import ControlSocket
+from rtspindle.bus.publisher import Publisher
+from rtspindle.bus.server import Server
+from tests.helpers import PATIENCE_S, until
+
+AHEAD_S = 3600
+
+
+class Script:
+    def __init__(self, stack):
+        server = stack.enter_context(closing(Server()))
+        self.publisher = stack.enter_context(
+            closing(Publisher(server, "tcp://127.0.0.1:*", "run-1"))
+        )
+        self.control = stack.enter_context(
+            closing(ControlSocket(server, "tcp://127.0.0.1:*", "run-1"))
+        )
+        self.reports, self.check_ins, self.fired = {}, 0, []
+        self.control.serve(self._answer)
+
+    def _answer(self, request):
+        self.check_ins += 1
+        self.reports |= {report.id: report for report in request.reports}
+        return {"clock": time.perf_counter() + AHEAD_S}
+
+    def beat(self, ago_s=-PATIENCE_S):
+        """By default from the future, so that no pause of this machine makes it stale."""
+        fields = {
+            "status": "running",
+            "armed": True,
+            "last_seq": {},
+            "control": self.control.endpoint,
+        }
+        self.publisher.send(
+            "health", fields | {"lsl_published": time.perf_counter() + AHEAD_S - ago_s}
+        )
+
+    def pulse(self, id, in_s=0.05, lasts_s=PATIENCE_S, **fields):
+        due_s = time.perf_counter() + AHEAD_S + in_s
+        usual = {"id": id, "status": "active", "onset": 1.0, "late": False, "blinded": False}
+        self.publisher.send("stimulus", usual | {"due": due_s, "expires": due_s + lasts_s} | fields)
+        return due_s
+
+
+@pytest.fixture
+def script():
+    with ExitStack() as stack, ThreadPoolExecutor() as pool:
+        script = Script(stack)
+        client = Stimulator(
+            lambda pulse: script.fired.append((pulse["id"], time.perf_counter())),
+            script.publisher.endpoint,
+        )
+        running = pool.submit(client.run)
+        try:
+            until(lambda: script.beat() or script.check_ins > 6)
+            yield script
+        finally:
+            client.stop()
+        running.result(PATIENCE_S)
+
+
+def test_it_fires_on_the_services_clock_and_never_early(script):
+    due_s = script.pulse("1:1", in_s=0.3)
+    report = until(lambda: script.reports.get("1:1"))
+    ((_, fired_s),) = script.fired
+    assert report.fired >= due_s
+    assert report.fired - AHEAD_S == pytest.approx(fired_s, abs=0.25)
+
+
+def test_what_is_expired_late_repeated_or_sham_is_not_delivered(script):
+    script.pulse("expired", in_s=-2, lasts_s=1)
+    script.pulse("late", late=True)
+    script.pulse("far", in_s=1000)
+    script.pulse("sham", status="sham")
+    script.pulse("once")
+    script.pulse("once", seq=5)
+    script.pulse("stranger", run="run-0")
+    script.pulse("last")
+    until(lambda: "last" in script.reports)
+    assert [id for id, _ in script.fired] == ["once", "last"]
+    reasons = {id: report.reason for id, report in script.reports.items()}
+    assert reasons == {
+        "expired": "expired",
+        "late": "late",
+        "far": "too_early",
+        "once": None,
+        "last": None,
+    }
+
+
+def test_it_goes_silent_when_heartbeats_stop(script):
+    script.beat(ago_s=2)
+    script.pulse("orphan")
+    assert until(lambda: script.reports.get("orphan")).reason == "no_heartbeat"
+    script.beat()
+    script.pulse("again")
+    until(lambda: "again" in script.reports)
+    assert [id for id, _ in script.fired] == ["again"]
