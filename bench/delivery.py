@@ -2,9 +2,9 @@
 
     python -m bench.delivery [SECONDS]
 
-A simulated amplifier and the service run in processes of their own, in real time. This process is the
+A simulated amplifier and the service run in processes of their own, in real time. This one is the
 client. Each error is the time at which a function is entered, less the time at which it was due. A
-bare timer takes its turn after every pulse. It needs a system where LSL's clock is `perf_counter`'s.
+bare timer takes its turn after every pulse. LSL's clock must be that of `perf_counter`.
 """
 
 import multiprocessing

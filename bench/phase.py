@@ -87,9 +87,7 @@ def main(data: Path, settings: Settings) -> None:
     nights = [*marked, dynamo(data / "dynamo")]
     results = [slow_waves(night, settings) for night in nights]
     for night, result in zip(nights, results, strict=True):
-        print(
-            f"slow waves, {night.name}: {result}, {60 * len(result.truth) / night.nrem.sum():.1f}/min"
-        )
+        print(f"{night.name}: {result}, {60 * len(result.truth) / night.nrem.sum():.1f}/min")
     total, minutes = pooled(results), sum(night.nrem.sum() for night in nights) / 60
     print(f"slow waves, pooled: {total}, {len(total.truth) / minutes:.1f}/min")
     print("simulated spindles:", pooled(simulated_spindles(settings, seed) for seed in (1, 2, 3)))

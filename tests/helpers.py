@@ -11,7 +11,7 @@ import numpy as np
 from rtspindle import Engine, Event, load_config
 
 COMMAND = [sys.executable, "-X", "utf8", "-m", "rtspindle"]
-PATIENCE_S = 120
+PATIENCE_S = 40
 
 
 def rtspindle(*arguments, **options):

@@ -18,7 +18,7 @@ from rtspindle.runs.folder import Info
 _LEAST_NREM_S = 120
 _LEAST_SPINDLES = 20  # to move the band by
 _BAND_AROUND_HZ = (-2, 3)  # as 11-16 Hz lies around the usual 13 Hz
-_WHOLE_NIGHT = {"baseline.memory_s": 1e9, "baseline.frozen": False}
+_WHOLE_NIGHT = {"baseline.memory_s": 1e9, "baseline.caution": 0, "baseline.frozen": False}
 
 
 def calibrate(

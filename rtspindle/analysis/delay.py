@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,7 +34,7 @@ class OutputDelay:
 def measure_delay(folder: str | PathLike[str], channel: str) -> OutputDelay:
     """`channel` carries the output: the trigger input, or a microphone. Test pulses count too."""
     run = read_run(folder)
-    delivered = (
+    delivered: Any = (
         [] if run.deliveries is None else run.deliveries.query("status == 'delivered'")["onset"]
     )
     if not len(delivered):

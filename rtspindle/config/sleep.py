@@ -50,6 +50,13 @@ class Baseline(Settings):
     memory_s: float = Field(
         3600, ge=60, description="The time constant, in NREM time, with which old signal fades."
     )
+    caution: float = Field(
+        0,
+        ge=0,
+        le=2,
+        description="A night's first NREM is its lightest. Uncalibrated, thresholds start this much "
+        "further above their centre, and the excess halves with each 20 min of NREM.",
+    )
     frozen: bool = Field(False, description="Keep to the calibration, and learn nothing.")
     calibration_worth_s: PositiveFloat = Field(
         600, description="How much of tonight's NREM weighs as much as the calibration."

@@ -25,6 +25,7 @@ from rtspindle.dsp.records import Many, Record, Row
 
 REFIT_HOPS = 64
 _PROVISIONAL_FADES_S = 30.0
+_CAUTION_HALVES_S = 1200.0
 _ENVELOPE_LAG_S = 1.0  # about how old the values are that a hop learns from
 
 
@@ -46,6 +47,7 @@ class Baseline(Record):
     turn: int  # the hop at which it refits, so that baselines take turns
     least_s: float  # to have learned, before there is a threshold
     memory_s: float
+    caution: float
     calibration_worth_s: float  # infinite when frozen
 
 
@@ -123,6 +125,8 @@ def _refit(baseline: Baseline, estimate: Estimate, channel: Channel) -> None:
     if summarise(estimate.histogram, kept_share) == 0.0:
         return
     centre, spread = _measure(baseline, estimate.histogram)
+    if not estimate.calibrated:
+        spread *= 1 + baseline.caution * math.pow(0.5, channel.nrem_s / _CAUTION_HALVES_S)
     trust = 1.0
     if estimate.calibrated:
         trust = channel.nrem_s / (channel.nrem_s + baseline.calibration_worth_s)

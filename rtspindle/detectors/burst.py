@@ -32,6 +32,7 @@ from rtspindle.detectors.evidence import (
 )
 from rtspindle.detectors.ledger import Ledger, retract, send_trigger, send_verdict
 from rtspindle.detectors.outbox import Outbox, Outcome, outline
+from rtspindle.detectors.peaks import has_enough_peaks
 from rtspindle.detectors.vetoes import Vetoes, VetoesState, gather, is_unqualified, set_vetoes, veto
 from rtspindle.dsp import design
 from rtspindle.dsp.fir import Ring, slot
@@ -39,6 +40,7 @@ from rtspindle.dsp.jit import inline, kernel
 from rtspindle.dsp.lanes import WIDTH, Lanes, load
 from rtspindle.dsp.records import Many, Record
 
+_HEIGHT_HOPS = 5  # to either side of a peak, for its height in the edge envelope
 _TRAILING_S = 0.25  # how long after a burst's end its causal evidence may still be rising
 
 
@@ -73,12 +75,13 @@ class Watch(Record):
     quiet_s: float  # when the evidence was last low
     next_trigger_s: float
     rising: bool
-    top: int  # the hop of the rising burst's highest point
-    since: int  # and the one at which it passed the peak threshold
+    since: float  # the hop at which the rising burst began; edges lie between hops
+    edge_uv: float  # and the envelope at which it will end
     held: bool
-    start: int  # the hops of the held burst, or else of the last one
-    stop: int
+    start: float  # the edges of the held burst, or else of the last one
+    stop: float
     merged: bool
+    enough_peaks: bool
     mean_hz: float  # of the bursts confirmed in NREM
     confirmed: int
     ledger: Ledger
@@ -179,15 +182,15 @@ def judge_bursts(
         peak, edge = state.peak_envelope[slot(hop)][lane], state.edge_envelope[slot(hop)][lane]
         learn(state.peak_baseline, channel, lane, peak)
         learn(state.edge_baseline, channel, lane, edge)
-        if watch.rising:
-            if _has_ended(burst, state, lane, hop):
-                _hold(burst, state, channels, clock, outbox, lane)
-        elif peak >= state.peak_baseline.threshold[lane]:
-            watch.rising = peak > state.peak_envelope[slot(hop - 1)][lane]
-            watch.top = watch.since = hop
+        before = state.peak_envelope[slot(hop - 1)][lane]
+        is_top = state.peak_envelope[slot(hop - 2)][lane] < before >= peak
+        if is_top and before >= state.peak_baseline.threshold[lane]:
+            _take_peak(burst, state, clock, lane, hop - 1)
+        if watch.rising and (edge < watch.edge_uv or hop - watch.since >= burst.longest):
+            _hold(burst, state, channels, clock, outbox, lane)
         quiet = not watch.rising and edge < _edge_level(burst, state, lane, 0.0)
-        waited = hop - watch.stop >= burst.wait
-        if watch.held and (quiet or not burst.merge_hops) and waited:
+        settled = quiet and hop - watch.stop >= burst.wait
+        if watch.held and (settled or hop - watch.start >= burst.longest):
             _judge(burst, state, channels, clock, outbox, lane)
         if watch.ledger.count and not watch.held:
             # No burst that is still to be found can have begun before this.
@@ -197,37 +200,48 @@ def judge_bursts(
 
 @inline
 def _edge_level(burst: Burst, state: BurstState, lane: int, height: float) -> float:
-    """The envelope at which a burst of this height starts and ends."""
+    """The envelope at which a burst of this height starts and ends. For 0, the least that may."""
     level = float(state.edge_baseline.threshold[lane])
     if burst.edge_fraction > 0.0:
         centre = state.edge_baseline.each[lane].centre
-        height = max(height, state.peak_baseline.threshold[lane])
+        height = height if height > 0.0 else state.peak_baseline.threshold[lane]
         level = max(level, centre + burst.edge_fraction * (height - centre))
     return level
 
 
 @kernel
-def _has_ended(burst: Burst, state: BurstState, lane: int, hop: int) -> bool:
-    watch, envelope = state.each[lane], state.edge_envelope
-    if envelope[slot(hop)][lane] > envelope[slot(watch.top)][lane]:
-        watch.top = hop
-    level = _edge_level(burst, state, lane, envelope[slot(watch.top)][lane])
-    return bool(envelope[slot(hop)][lane] < level) or hop - watch.since >= burst.longest
+def _take_peak(burst: Burst, state: BurstState, clock: Clock, lane: int, top: int) -> None:
+    """Find where a peak's own stretch begins. A burst is all the stretches that overlap."""
+    watch, envelope, height = state.each[lane], state.edge_envelope, 0.0
+    known = clock.hop - burst.edge_smoother.lag
+    for hop in range(top - _HEIGHT_HOPS, min(top + _HEIGHT_HOPS, known) + 1):
+        height = max(height, envelope[slot(hop)][lane])
+    level, start = _edge_level(burst, state, lane, height), top
+    earliest = max(watch.start if watch.held else watch.stop, top - burst.longest)
+    while start > earliest and envelope[slot(start - 1)][lane] >= level:
+        start -= 1
+    since = _crossing(envelope, lane, start, level)
+    watch.since = min(watch.since, since) if watch.rising else since
+    watch.edge_uv = min(watch.edge_uv, level) if watch.rising else level
+    watch.rising = True
+
+
+@kernel
+def _crossing(envelope: Ring, lane: int, hop: int, level: float) -> float:
+    """Where, between a hop and the one before, the envelope passed a level."""
+    now, before = envelope[slot(hop)][lane], envelope[slot(hop - 1)][lane]
+    return hop - float((now - level) / (now - before) if (now < level) != (before < level) else 0.5)
 
 
 @kernel
 def _hold(
     burst: Burst, state: BurstState, channels: Channels, clock: Clock, outbox: Outbox, lane: int
 ) -> None:
-    """Find where the burst that has just ended began, and merge it with the one held if near."""
-    watch, envelope, stop = state.each[lane], state.edge_envelope, clock.hop - burst.lag
-    level = _edge_level(burst, state, lane, envelope[slot(watch.top)][lane])
-    start, earliest = watch.top, max(watch.stop, stop - burst.longest)
-    while start > earliest and envelope[slot(start - 1)][lane] >= level:
-        start -= 1
-    watch.rising = False
-    near = watch.held and start - watch.stop < burst.merge_hops
-    merges = near and stop - watch.start < burst.longest
+    """Hold the burst that has just ended, as one with the burst before if that is near."""
+    watch = state.each[lane]
+    start, watch.rising = watch.since, False
+    stop = _crossing(state.edge_envelope, lane, clock.hop - burst.lag, watch.edge_uv)
+    merges = watch.held and start - watch.stop < max(burst.merge_hops, 0.01)
     if merges and burst.merge_last:
         merges = (
             _by_duration(burst, clock, watch.stop - watch.start, watch.merged) == Outcome.CONFIRMED
@@ -236,8 +250,12 @@ def _hold(
             return  # it does not count, and the one held waits on
     if watch.held and not merges:
         _judge(burst, state, channels, clock, outbox, lane)
-    watch.start = watch.start if merges else start
+    watch.start = watch.start if merges else max(start, watch.stop)
     watch.held, watch.merged, watch.stop = True, merges, stop
+    # Counted now, while its waveform is surely still in memory.
+    count, counted = burst.vetoes.peak_count, state.vetoes.peak_count
+    enough = has_enough_peaks(count, counted, channels, clock, lane, watch.start, stop)
+    watch.enough_peaks = enough or (merges and watch.enough_peaks)
 
 
 @kernel
@@ -245,16 +263,20 @@ def _judge(
     burst: Burst, state: BurstState, channels: Channels, clock: Clock, outbox: Outbox, lane: int
 ) -> None:
     watch = state.each[lane]
-    finding, hops = watch.ledger.finding, range(watch.start, watch.stop)
+    finding, hops = watch.ledger.finding, range(math.ceil(watch.start), math.ceil(watch.stop))
     watch.held = False
-    outline(finding, hop_time_s(clock, watch.start - 0.5), hop_time_s(clock, watch.stop - 0.5))
-    if watch.stop <= watch.start or not may_report(channels.each[lane], clock, finding.onset_s):
+    outline(finding, hop_time_s(clock, watch.start), hop_time_s(clock, watch.stop))
+    if hops.stop <= hops.start:
+        return
+    if not may_report(channels.each[lane], clock, finding.onset_s):
         retract(watch.ledger, outbox, clock, Outcome.BAD_CHANNEL, finding.end_s + _TRAILING_S)
         return
     measure(burst.band, state.band, clock, lane, hops, finding)
-    outcome = _outcome(burst, state, clock, lane)
+    outcome = _outcome(burst, state, clock, lane, hops)
     if outcome == Outcome.CONFIRMED:
         outcome = veto(burst.vetoes, state.vetoes, state.band, channels, clock, lane, hops)
+    if outcome == Outcome.CONFIRMED and not watch.enough_peaks:
+        outcome = Outcome.FEW_PEAKS
     send_verdict(watch.ledger, outbox, clock, outcome, _TRAILING_S)
     if outcome == Outcome.CONFIRMED and clock.state == State.NREM:
         watch.confirmed += 1
@@ -263,9 +285,9 @@ def _judge(
 
 
 @kernel
-def _outcome(burst: Burst, state: BurstState, clock: Clock, lane: int) -> Outcome:
+def _outcome(burst: Burst, state: BurstState, clock: Clock, lane: int, hops: range) -> Outcome:
     watch, most = state.each[lane], -math.inf
-    for hop in range(watch.start, min(watch.stop + round(_TRAILING_S / clock.hop_s), clock.hop)):
+    for hop in range(hops.start, min(hops.stop + round(_TRAILING_S / clock.hop_s), clock.hop)):
         most = max(most, state.levels[slot(hop)][lane])
     watch.ledger.finding.evidence = most
     if most < burst.confirm_at:
@@ -274,10 +296,10 @@ def _outcome(burst: Burst, state: BurstState, clock: Clock, lane: int) -> Outcom
 
 
 @kernel
-def _by_duration(burst: Burst, clock: Clock, hops: int, merged: bool) -> Outcome:
+def _by_duration(burst: Burst, clock: Clock, hops: float, merged: bool) -> Outcome:
     duration_s = hops * clock.hop_s
-    if duration_s < burst.min_s - 1e-9:
+    if duration_s < burst.min_s:
         return Outcome.TOO_SHORT
-    if duration_s > burst.max_s + 1e-9 and not (merged and burst.merge_last):
+    if duration_s > burst.max_s and not (merged and burst.merge_last):
         return Outcome.TOO_LONG
     return Outcome.CONFIRMED

@@ -12,7 +12,7 @@ from rtspindle.dsp.fir import RING, Fir, convolve, set_fir
 from rtspindle.dsp.jit import kernel
 from rtspindle.dsp.records import Many, Record
 
-_REACH_S = 0.35
+_REACH_S = 0.6
 
 
 class PeakCount(Record):
@@ -59,20 +59,25 @@ def has_enough_peaks(
     channels: Channels,
     clock: Clock,
     lane: int,
-    hops: range,
+    start: float,
+    end: float,
 ) -> bool:
-    """Of a long burst, only the part that is still in memory is looked at. That is plenty."""
-    half = clock.ticks_per_hop // 2
-    first = clock.tick - (clock.hop - hops.start) * clock.ticks_per_hop - half
-    stop = clock.tick - (clock.hop - hops.stop) * clock.ticks_per_hop - half
-    first = max(first, clock.tick - RING + count.reach + 8)
+    """Between two hops. Of a long burst, the part that is still in memory is plenty."""
+    if not count.least:
+        return True
+    first = math.ceil(clock.tick - (clock.hop - start) * clock.ticks_per_hop)
+    stop = math.ceil(clock.tick - (clock.hop - end) * clock.ticks_per_hop)
+    lead_in = count.reach // 3  # for the trough before the first peak
+    first = max(first, clock.tick - RING + count.reach + lead_in + 8)
     found, largest, trough = 0, 0.0, math.inf
     before = here = math.nan
-    for tick in range(first - 1, min(stop + 1, clock.tick - count.reach)):
+    for tick in range(first - lead_in, min(stop + 1, clock.tick - count.reach)):
         after = convolve(count.band, channels.history, tick + count.reach)[lane]
         if before < here >= after:
-            state.sizes[found] = here if count.by_height else here - trough
-            found, largest, trough = found + 1, max(largest, state.sizes[found]), here
+            if tick > first:
+                state.sizes[found] = here if count.by_height else here - trough
+                found, largest = found + 1, max(largest, state.sizes[found])
+            trough = here
         before, here, trough = here, after, min(trough, after)
     least_uv = max(
         count.share * largest, state.baseline.threshold[lane] if count.by_height else 0.0

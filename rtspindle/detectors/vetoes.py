@@ -30,7 +30,6 @@ from rtspindle.detectors.outbox import Outcome
 from rtspindle.detectors.peaks import (
     PeakCount,
     PeakCountState,
-    has_enough_peaks,
     learn_heights,
     set_peak_count,
 )
@@ -137,7 +136,7 @@ def veto(
     lane: int,
     hops: range,
 ) -> Outcome:
-    """The first rule that rejects a burst, or else CONFIRMED."""
+    """The first rule that rejects a burst, or else CONFIRMED. Peaks are counted beforehand."""
     if is_unqualified(vetoes, state, lane):
         return Outcome.UNQUALIFIED
     if vetoes.spikes.fast.band.count and spike_near(vetoes.spikes, state.spikes, clock, lane, hops):
@@ -155,7 +154,4 @@ def veto(
         return Outcome.IN_PHASE
     if vetoes.quarter_peaks and not peaks_in_every_quarter(state.flanks, lane, hops):
         return Outcome.NO_SPECTRAL_PEAK
-    count = vetoes.peak_count
-    if count.least and not has_enough_peaks(count, state.peak_count, channels, clock, lane, hops):
-        return Outcome.FEW_PEAKS
     return Outcome.CONFIRMED

@@ -35,6 +35,7 @@ _REFERENCE_REST_S = 0.1
 _WARMUP_S = 20
 _CALIBRATED_WARMUP_S = 3
 _CALIBRATED_VOTES = 20
+_DETECTING = ("_peak", "_edge", "_depth", "_background")  # the baselines that veto nothing
 _BURSTS = (Topic.SPINDLE, Topic.THETA_BURST)
 
 
@@ -187,9 +188,10 @@ class Machine:
             baseline.turn = -1  # never, unless it turns out to be in use
         for tile in self.tiles:
             muscle = "emg", core.muscle.baseline, tile.muscle.baseline
-            for turn, (_, baseline, state) in enumerate((*self.baselines(tile), muscle)):
+            for turn, (name, baseline, state) in enumerate((*self.baselines(tile), muscle)):
                 state.threshold[:] = math.inf
                 baseline.turn, baseline.memory_s = 7 * turn % REFIT_HOPS, wanted.memory_s
+                baseline.caution = wanted.caution if name.endswith(_DETECTING) else 0
                 baseline.least_s = core.gate.warmup_s / 2
                 baseline.calibration_worth_s = (
                     math.inf if wanted.frozen else wanted.calibration_worth_s

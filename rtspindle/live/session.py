@@ -78,7 +78,9 @@ class Session:
             }
             writer = RunWriter.create(plan.out, publisher.run_id, config, source, notes)
         self._position = self.engine.samples  # gaps included
-        self.recorder = Recorder(writer, feed.ring, header.xml, plan.survivor and plan.survivor.raw)
+        self.recorder = Recorder(
+            writer, feed.ring, header.xml, plan.survivor.raw if plan.survivor else None
+        )
         self.markers = MarkerCollector(config.stream.markers, self.recorder.markers)
         deliveries.onset_of = self.accountant.onset_of
         log.info(

@@ -56,7 +56,8 @@ class Reporter:
         self.heartbeat: dict[str, Any] = {}
         protocol = config.protocol
         self.status = Status(
-            protocol=protocol and protocol.name, blinded=bool(protocol and protocol.blinded)
+            protocol=protocol.name if protocol else None,
+            blinded=bool(protocol and protocol.blinded),
         )
 
     def report(self, stream: StreamStatus, urgent: bool = False) -> None:

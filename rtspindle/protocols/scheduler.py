@@ -1,4 +1,4 @@
-"""From cues to pulses. There is one train at a time, and each pulse is decided as late as can be."""
+"""From cues to pulses. One train runs at a time, and each pulse is decided as late as can be."""
 
 import math
 from collections.abc import Sequence

@@ -72,6 +72,7 @@ class SoundOutput(Output):
             raise UserError(
                 "Sound needs the PortAudio library. On Debian: apt install libportaudio2"
             ) from None
+        self._recorded: NDArray[np.float32] | None
         self._recorded, rate_hz = _read_wav(wav) if wav else (None, None)
         try:
             info = sounddevice.query_devices(device, "output")
@@ -114,7 +115,7 @@ class SoundOutput(Output):
         noise = self._noise[: max(round(duration_s * self._rate_hz), 1)]
         from_edge = np.minimum(np.arange(len(noise)), np.arange(len(noise))[::-1]) + 1
         ramp = np.minimum(from_edge / (_RAMP_S * self._rate_hz), 1)
-        return (noise * ramp).astype(np.float32)[:, None]
+        return np.asarray(noise * ramp, np.float32)[:, None]
 
     def _fill(self, buffer: NDArray[np.float32], frames: int, times: Any, status: Any) -> None:
         ahead_s = times.outputBufferDacTime - times.currentTime

@@ -91,7 +91,9 @@ def test_a_spindle_veto(preset, veto, reason, plant):
         events = detect(
             samples, rate_hz=RATE_HZ, labels=["S", "D", "EMG"], preset=preset, settings=settings
         ).events
-        events = events.query("trial_type == 'spindle' and amplitude_uv > 17 and onset > 99")
+        events = events.query(
+            "trial_type == 'spindle' and (100 < peak < 101.2 or 110 < peak < 111.5)"
+        )
         return events["reason"].fillna("confirmed").tolist()
 
     assert outcomes({}) == ["confirmed", "confirmed"]
@@ -102,13 +104,15 @@ def test_one_large_cycle_is_no_theta_burst():
     samples = noise(120, RATE_HZ)
     burst(samples, RATE_HZ, TRUE_S, duration_s=0.8, hz=6.5, uv=35)
     burst(samples, RATE_HZ, IMPOSTOR_S, duration_s=0.8, hz=6.5, uv=35)
-    trough(samples, RATE_HZ, IMPOSTOR_S + 0.4, width_s=0.08, uv=100)
+    trough(samples, RATE_HZ, IMPOSTOR_S + 0.4, width_s=0.077, uv=-100)
 
     def outcomes(peak_count):
         settings = {"theta_burst.vetoes.peak_count": peak_count}
         events = detect(samples, rate_hz=RATE_HZ, preset="gonzalez2018", settings=settings).events
         return (
-            events.query("trial_type == 'theta_burst' and amplitude_uv > 25")["reason"]
+            events.query("trial_type == 'theta_burst' and amplitude_uv > 20 and onset > 99")[
+                "reason"
+            ]
             .fillna("confirmed")
             .tolist()
         )
