@@ -139,8 +139,8 @@ class HealthMessage(Envelope):
     flags: dict[str, FlagName]
     alarms: list[str]
     confirmed: dict[str, int]
-    late: int
-    latency_s: float | None
+    late_messages: int
+    last_latency_s: float | None
     protocol: str | None
     blinded: bool
     armed: bool

@@ -54,8 +54,8 @@ def status_text(health: Mapping[str, Any]) -> Text:
     counts = "  ".join(f"{kind.replace('_', ' ')}s {n}" for kind, n in health["confirmed"].items())
     text = Text(f"{output.clock_text(health['signal_s'])}  ")
     text.append(f"{state:<8}", "bold green" if state == "nrem" else "bold").append(f"  {counts}")
-    if health["latency_s"] is not None:
-        text.append(f"  {1000 * health['latency_s']:.1f} ms, {health['late']} late")
+    if health["last_latency_s"] is not None:
+        text.append(f"  {1000 * health['last_latency_s']:.1f} ms, {health['late_messages']} late")
     if health["protocol"]:
         text.append(
             "\nARMED" if health["armed"] else "\ndisarmed", "reverse" if health["armed"] else ""

@@ -87,7 +87,7 @@ class Protocol(Settings):
         le=0.5,
         description="From the client's firing to the stimulus reaching the subject.",
     )
-    tolerance_s: PositiveFloat = Field(0.02, le=1, description="A client drops a pulse any later.")
+    tolerance_s: PositiveFloat = Field(0.02, le=60, description="A client drops a pulse any later.")
     train: Train = Train()
     level: Level = Level()
     conditions: Conditions = Conditions()

@@ -31,8 +31,8 @@ class Status:
     signal_s: float = 0
     state: StateName = "warmup"
     confirmed: dict[str, int] = field(default_factory=dict)
-    late: int = 0
-    latency_s: float | None = None
+    late_messages: int = 0
+    last_latency_s: float | None = None
     flags: dict[str, FlagName] = field(default_factory=dict)
     alarms: tuple[str, ...] = ()
     protocol: str | None = None
@@ -77,8 +77,8 @@ class Reporter:
                 signal_s=engine.samples / engine.rate_hz,
                 state=engine.state,
                 confirmed={name: counts[name] for name in self._config.detectors},
-                late=counts["late"],
-                latency_s=session.accountant.latest_s(),
+                late_messages=counts["late"],
+                last_latency_s=session.accountant.latest_s(),
                 flags=dict(session.flags),
                 pulses=counts["pulses"],
             )

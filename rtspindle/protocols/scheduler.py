@@ -62,7 +62,10 @@ class Scheduler:
             event, self._awaiting_phase = self._awaiting_phase, None
             if self.wanted.event and not event:
                 return []
-            return self._consider(message.sample, message.time_s + self._delay_s, event)
+            onset_s = message.time_s + self._delay_s
+            if message.kind == "trough" and not self._delay_s:  # it has passed, so go at once
+                onset_s = message.sample / self._rate_hz + self._lead_s
+            return self._consider(message.sample, onset_s, event)
         self.guard.observe(message)
         if self.guard.state != "nrem":
             self._ramped = 0

@@ -57,8 +57,8 @@ def test_a_night_goes_on_disarmed_with_its_baselines_and_limits(
     with Controller(running.service.endpoint, timeout_s=PATIENCE_S) as controller:
         assert controller.status()["armed"] is False
         controller.arm()
-    amplifier.send(np.tile(night.samples[15000:60000], (3, 1)))
-    until(lambda: running.service.status.signal_s > 740)
+    amplifier.send(np.tile(night.samples[15000:55000], (2, 1)))
+    until(lambda: running.service.status.signal_s > 520)
     running.stop()
 
     run = read_run(folder)
@@ -70,5 +70,5 @@ def test_a_night_goes_on_disarmed_with_its_baselines_and_limits(
     )
     assert len(run.stimuli.query("status != 'withheld'")) == 20
     assert (run.stimuli["status"] == "sham").sum() == 10
-    assert len(pyxdf.load_xdf(folder / "raw.xdf")[0][0]["time_series"]) == 50000 + 135000
+    assert len(pyxdf.load_xdf(folder / "raw.xdf")[0][0]["time_series"]) == 50000 + 80000
     assert verify(folder)

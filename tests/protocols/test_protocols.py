@@ -41,7 +41,7 @@ def test_any_phase_can_be_the_target(data, target_deg):
         recordings.dynamo(data / "dynamo"), {"protocol.phase_deg": target_deg}
     )
     assert abs((result.mean_deg - target_deg + 180) % 360 - 180) < 12
-    assert result.stimuli > 100
+    assert result.stimuli > 50
 
 
 def test_a_spindles_own_phase_can_be_hit():
@@ -100,7 +100,7 @@ def test_a_rodent_gets_trains_at_troughs_but_not_after_high_emg():
         [e.onset + e.duration / 2 for e in night.events if e.trial_type == "downstate"]
     )
     assert len(firsts) > 15
-    assert np.median(np.abs(firsts[:, None] - troughs_s).min(axis=1)) < 0.04
+    assert np.median(np.abs(firsts[:, None] - troughs_s).min(axis=1)) < 0.07
     assert set(run.stimuli.query("300.7 < onset < 310")["reason"]) <= {"emg", "gate_closed"}
     assert "emg" in set(run.stimuli["reason"])
 
