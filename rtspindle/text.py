@@ -4,16 +4,22 @@ import codecs
 import csv
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO, TextIO
+from typing import BinaryIO, TextIO, TypeAlias
 
 from rtspindle.errors import UserError
 
 _SNIFFED_BYTES = 1 << 16
 _LONGEST_LINE = 1 << 20
+_LARGEST_TABLE_BYTES = 1 << 24
 _MISSING = ("", "na", "n/a", "#n/a", "null")
 _COMMA_NUMBER = re.compile(r"[-+−]?\d+,\d+(e[-+]?\d+)?", re.IGNORECASE)
+_POINT_NUMBER = re.compile(r"[-+−]?\d*\.\d+(e[-+]?\d+)?", re.IGNORECASE)
+
+Row: TypeAlias = tuple[int, list[str]]
+"""A line's number, and its cells."""
 
 
 def open_binary(path: Path) -> BinaryIO:
@@ -39,13 +45,18 @@ def read_text(path: Path) -> str:
 
 
 def numbered_lines(path: Path) -> Iterator[tuple[int, str]]:
-    """The lines of a file without their ends, numbered from 1, less any # comments."""
+    """The lines of a file without their ends, numbered from 1."""
     with open_text(path) as file:
         for index, line in enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1):
             if len(line) == _LONGEST_LINE:
-                raise UserError(f"{path}, line {index} is too long. Save one sample a line.")
-            if not line.startswith(("# ", "#\n")):
-                yield index, line.rstrip("\n\x1a")
+                raise UserError(
+                    f"{path}, line {index} has over a million characters. Save one sample a line."
+                )
+            yield index, line.rstrip("\n\x1a")
+
+
+def is_comment(line: str) -> bool:
+    return line.startswith("#") and line[:4].upper() != "#N/A"
 
 
 @dataclass(frozen=True)
@@ -57,10 +68,12 @@ class Dialect:
     @classmethod
     def of(cls, lines: Iterable[str]) -> "Dialect":
         """Tell the separator from lines of a table, going by those that hold no title."""
-        lines = [line.strip(" ") for line in lines if re.search(r"\d", line)]
-        lines = lines[len(lines) // 4 :]
+        lines = [line.strip(" ") for line in lines if line.strip() and not is_comment(line)]
+        lines = [line for line in lines if re.search(r"\d", line)] or lines
+        has_title = len(lines) > 1 and lines[0][:1].isalpha()
+        lines = lines[max(len(lines) // 4, has_title) :]
         for separator in (";", "\t", "|"):
-            if lines and all(separator in line for line in lines):
+            if sum(separator in line for line in lines) > 0.6 * len(lines):
                 return cls(separator)
         words = [word.strip('"') for line in lines for word in line.split()]
         with_comma = [word for word in words if "," in word]
@@ -74,7 +87,8 @@ class Dialect:
             reader = csv.reader(
                 [line.strip()], delimiter=self.separator or " ", skipinitialspace=True
             )
-            return [cell.strip() for cell in next(reader)]
+            with suppress(csv.Error):  # a cell too long to be anything
+                return [cell.strip() for cell in next(reader)]
         return line.split(self.separator)
 
     def filled(self, line: str) -> list[str]:
@@ -85,12 +99,49 @@ class Dialect:
         return cells
 
 
-def read_rows(path: Path) -> list[tuple[int, list[str]]]:
-    """A small table's rows with their line numbers, less blank rows and empty last cells."""
-    lines = [(index, line) for index, line in numbered_lines(path) if line.strip()]
+def read_rows(path: Path) -> list[Row]:
+    """A small table's rows, less empty last cells. A blank row has no cells.
+
+    Comments are left out, but for one right above the table, which may name its columns.
+    """
+    with open_binary(path) as file:
+        if file.seek(0, 2) > _LARGEST_TABLE_BYTES:
+            raise UserError(f"{path} is over 16 MB, too large for stages or marks. Is it a signal?")
+    lines = list(numbered_lines(path))
     dialect = Dialect.of(line for _, line in lines)
-    rows = ((index, [cell.strip() for cell in dialect.filled(line)]) for index, line in lines)
-    return [(index, cells) for index, cells in rows if cells]
+    first = next((n for n, line in lines if line.strip() and not is_comment(line)), 0)
+    rows = []
+    for index, line in lines:
+        if index == first - 1 or not is_comment(line):
+            cells = [cell.strip() for cell in dialect.filled(line.removeprefix("# "))]
+            if len(cells) > 1 or not is_comment(line):
+                rows.append((index, join_units(cells) if dialect.separator is None else cells))
+    return rows
+
+
+def join_units(words: Iterable[str]) -> list[str]:
+    """Where spaces separate the columns, `C3 (mV)` has been cut in two."""
+    cells: list[str] = []
+    for word in words:
+        if cells and word.startswith(("(", "[")) and not cells[-1].endswith((")", "]")):
+            cells[-1] += f" {word}"
+        else:
+            cells.append(word)
+    return cells
+
+
+def check_decimal_marks(path: Path, cells: Iterable[tuple[int, str]]) -> None:
+    """Among numbers with a decimal point, `1,234` is no fraction. The cells have line numbers."""
+    seen: dict[re.Pattern[str], tuple[int, str]] = {}
+    for line, cell in cells:
+        for form in (_COMMA_NUMBER, _POINT_NUMBER):
+            if form not in seen and form.fullmatch(cell.strip()):
+                seen[form] = line, cell.strip()
+    if len(seen) == 2:
+        found = " and ".join(f'"{cell}" on line {line}' for line, cell in seen.values())
+        raise UserError(
+            f"{path} has {found}. Save it with one decimal mark, and no thousands separator."
+        )
 
 
 def number(cell: str) -> float | None:

@@ -9,6 +9,7 @@ import edfio
 import numpy as np
 
 from rtspindle import Engine, Event, load_config
+from rtspindle.sources.xdf_format import MAGIC, Tag, chunk, pack_samples
 
 COMMAND = [sys.executable, "-X", "utf8", "-m", "rtspindle"]
 PATIENCE_S = 120
@@ -93,3 +94,19 @@ def write_edf(path, columns, rate_hz, unit="uV"):
 
 def night_as_edf(path, night):
     return write_edf(path, dict(zip(night.labels, night.samples.T, strict=True)), night.rate_hz)
+
+
+def write_xdf(path, samples, stamps_s, block, rate_hz=200):
+    """As another program would: one unlabelled stream named amp, and no commands."""
+    header = (
+        f"<info><name>amp</name><type>EEG</type><channel_count>{samples.shape[1]}</channel_count>"
+        f"<nominal_srate>{rate_hz}</nominal_srate>"
+        f"<channel_format>{samples.dtype.name}</channel_format></info>"
+    )
+    blocks = (
+        chunk(Tag.SAMPLES, pack_samples(samples[at : at + block], stamps_s[at : at + block]), 1)
+        for at in range(0, len(samples), block)
+    )
+    opening = chunk(Tag.FILE_HEADER, b"<info/>") + chunk(Tag.STREAM_HEADER, header.encode(), 1)
+    path.write_bytes(MAGIC + opening + b"".join(blocks))
+    return path

@@ -1,10 +1,12 @@
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from rtspindle import Gap, UserError
 from rtspindle.sources.files import open_file
+from rtspindle.sources.recording import ArrayRecording
 
 VALUES = np.array([[1.5, -2.25], [0.125, 30.0], [-7.0, 0.5], [4.75, 6.5]])
 
@@ -12,7 +14,8 @@ VALUES = np.array([[1.5, -2.25], [0.125, 30.0], [-7.0, 0.5], [4.75, 6.5]])
 def read(path, content):
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     recording = open_file(path)
-    pieces = list(recording.read(range(len(recording.channels)), 100))
+    rate_hz = recording.channels[0].rate_hz or 100
+    pieces = list(recording.read(range(len(recording.channels)), rate_hz))
     return recording, np.vstack([p for p in pieces if not isinstance(p, Gap)]), pieces
 
 
@@ -71,6 +74,10 @@ def test_a_time_column_gives_the_rate_and_the_gaps_and_a_title_the_unit(tmp_path
         ("Cz\n1\n2\noops\n", 'line 4: "oops" is not a number'),
         ("a,b\n1.0,2\n3.0\n4.0,5\n", "line 3 has 1 columns, where others have 2"),
         ("12,5\n13,25\n", "two columns or a decimal comma"),
+        ("time,Cz\n0,1.5\n5,1.5\n10,1.5\n", r"step by 5.*time \(ms\)"),
+        ("time,Cz\n0,1.5\nNaN,1.5\n0.02,1.5\n", "line 3: the time is missing"),
+        ("a;b\n1.5;2.5\n1,234;2.5\n", "thousands separator"),
+        ("1.5," * 500, "one sample a line"),
         ("just\nwords\n", "no line of numbers"),
         ("", "is empty"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a text file"),
@@ -88,3 +95,85 @@ def test_any_text_gives_samples_or_a_clear_error(tmp_path, content):
     except UserError:
         return
     assert samples.shape[1] == len(recording.channels) > 0
+
+
+@pytest.mark.parametrize(
+    ("titles", "row", "unit"),
+    [
+        ("# C3,EMG", "{a},{b}", ""),
+        ("# made today\n# C3,EMG", "{a} {b}", ""),
+        ("C3 (mV) EMG (mV)", "{a} {b}", "mV"),
+        ("C3\tEMG", "{n}\t{a}\t{b}", ""),
+        ('"C3" "EMG"', '"{n}" {a} {b}', ""),
+        ("C3,EMG\n-,-", "{a},{b}", ""),
+        ("time,C3,EMG\nms,mV,-", "{n}0,{a},{b}", "mV"),
+        ("C3,Elapsed time,EMG", "{a},0.0{n},{b}", ""),
+        ("clock,C3,stage,EMG", "23:00:0{n},{a},N2,{b}", ""),
+        ("C3,EMG,marker", "{a},{b},", ""),
+        ("C3;EMG", "{a};{b};", ""),
+    ],
+)
+def test_the_channels_are_found_under_any_header(tmp_path, titles, row, unit):
+    rows = [row.format(n=n, a=a, b=b) for n, (a, b) in enumerate(VALUES, 1)]
+    recording, samples, _ = read(tmp_path / "a.txt", "\n".join([titles, *rows]))
+    assert [channel.label for channel in recording.channels] == ["C3", "EMG"]
+    assert recording.channels[0].unit == unit
+    np.testing.assert_array_equal(samples, VALUES)
+
+
+@pytest.mark.parametrize(
+    ("content", "note"),
+    [
+        ("a,b,c,d\n1.5,2\n2.5,3\n", "names exactly its 2"),
+        ("Cz,stage\n1.5,W\n2.5,N2\n", "not being numbers: stage"),
+        ("Cz\n1.5\n\n2.5\n", "Blank lines, from line 3"),
+    ],
+)
+def test_what_is_passed_over_is_noted(tmp_path, content, note):
+    assert note in read(tmp_path / "a.txt", content)[0].notes[0]
+
+
+@pytest.mark.parametrize(
+    ("rate_hz", "stamp"),
+    [
+        (256, lambda n, s: f"{s:.5g}"),
+        (256, lambda n, s: f"{s:.2f}"),
+        (2048, lambda n, s: f"{s:.3f}"),
+        (200, lambda n, s: f"{1.7e9 + s - n % 10 / 200:.4f}"),
+        (200, lambda n, s: f"{s - n % 20 * (1 / 200 - 1e-5):.5f}"),
+    ],
+    ids=["five digits", "hundredths", "ms", "a stamp a block", "bursts"],
+)
+def test_coarse_times_give_the_true_rate_and_only_the_true_gap(tmp_path, rate_hz, stamp):
+    lines = (f"{stamp(n, n / rate_hz + 4 * (n >= 20000))},0.5\n" for n in range(40003))
+    recording, samples, pieces = read(tmp_path / "a.csv", "time,Cz\n" + "".join(lines))
+    assert (recording.channels[0].rate_hz, len(samples)) == (rate_hz, 40003)
+    gaps = [piece.samples for piece in pieces if isinstance(piece, Gap)]
+    assert gaps == [pytest.approx(4 * rate_hz, abs=1)]
+
+
+def test_exact_times_show_one_lost_sample_and_an_odd_rate(tmp_path):
+    lines = (f"{n / 999.412:.6f},0.5\n" for n in range(30000) if n != 25000)
+    recording, _, pieces = read(tmp_path / "a.csv", "t,Cz\n" + "".join(lines))
+    assert recording.channels[0].rate_hz == pytest.approx(999.412, abs=1e-3)
+    assert [piece for piece in pieces if isinstance(piece, Gap)] == [Gap(1)]
+
+
+@pytest.mark.parametrize(
+    ("samples", "labels", "expected"),
+    [
+        (pd.DataFrame(VALUES, columns=["C3", "EMG"]), None, ["C3", "EMG"]),
+        (pd.DataFrame(VALUES), None, ["", ""]),
+        (pd.Series(VALUES[:, 0], name="C3"), None, ["C3"]),
+        (VALUES, np.array(["C3", "EMG"]), ["C3", "EMG"]),
+        (VALUES, pd.Index(["C3", "EMG"]), ["C3", "EMG"]),
+        (VALUES[:, 0], "C3", ["C3"]),
+    ],
+)
+def test_an_arrays_labels_may_come_in_any_form(samples, labels, expected):
+    assert [each.label for each in ArrayRecording(samples, labels).channels] == expected
+
+
+def test_columns_named_by_number_are_no_sample(tmp_path):
+    _, samples, _ = read(tmp_path / "a.csv", pd.DataFrame(VALUES).to_csv(index=False))
+    np.testing.assert_array_equal(samples, VALUES)
