@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +20,9 @@ from rtspindle.runs.run import Run, read_run
 
 Spans: TypeAlias = NDArray[np.float64]
 """Shaped (n, 2): onset and end."""
+
+_SUBTYPES = {"spindle": ("fast", "slow")}
+_ENOUGH_MARKS = 5  # to doubt their unit by where they lie
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,8 @@ class Score:
     """Every trigger counts, retracted or not. The first inside a mark is that mark's hit."""
     by_overlap: Agreement
     """Confirmed events, matched one to one with marks by intersection over union."""
+    notes: tuple[str, ...] = ()
+    """Which marks were left out, and why."""
 
 
 def score(
@@ -92,8 +97,9 @@ def score(
     def scored(times_s: NDArray[np.float64]) -> NDArray[np.bool_]:
         return (times_s >= start_s) & (times_s < end_s)
 
-    by_trigger = by_overlap = Agreement()
-    for name, own in _by_channel(_of_kind(_gather(marks), trial_type), run, channel).items():
+    by_trigger, by_overlap, notes = Agreement(), Agreement(), list[str]()
+    wanted = _within_run(_of_kind(_gather(marks), trial_type, notes), run, end_s, notes)
+    for name, own in _by_channel(wanted, run, channel).items():
         rows, marked = events[events["channel"] == name], np.array(union(own)).reshape(-1, 2)
         marked = marked[scored(marked[:, 0])]
         triggers_s = np.sort(rows["trigger"].to_numpy(float))
@@ -101,7 +107,7 @@ def score(
         confirmed = confirmed.cumsum(axis=1)[scored(confirmed[:, 0])]
         by_trigger += match_triggers(triggers_s[scored(triggers_s)], marked)
         by_overlap += match_spans(confirmed, marked, min_overlap)
-    return Score(by_trigger, by_overlap)
+    return Score(by_trigger, by_overlap, tuple(notes))
 
 
 def match_triggers(triggers_s: NDArray[np.float64], marked: Spans) -> Agreement:
@@ -138,13 +144,40 @@ def _gather(
     return gathered
 
 
-def _of_kind(marks: list[Mark], trial_type: str) -> list[Mark]:
-    word = trial_type.partition("_")[0]
-    own = [mark for mark in marks if not mark.kind or word in mark.kind.lower()]
+def _of_kind(marks: list[Mark], trial_type: str, notes: list[str]) -> list[Mark]:
+    word, subtypes = trial_type.partition("_")[0], _SUBTYPES.get(trial_type, ())
+    kinds = Counter(mark.kind for mark in marks if mark.kind)
+    implied = [kind for kind in kinds if kind.lower() in subtypes]
+    others = [kind for kind in kinds if word not in kind.lower() and kind not in implied]
+    own = [mark for mark in marks if mark.kind not in others]
     if marks and not own:
-        kinds = listing(sorted({mark.kind or "" for mark in marks}))
-        raise UserError(f"None of the marks is a {trial_type}. They are: {kinds}.")
+        raise UserError(f"None of the marks is a {trial_type}. They are: {listing(sorted(kinds))}.")
+    for verdict, named in ((f"Counted as {trial_type}s", implied), ("Left out by type", others)):
+        if named:
+            notes.append(f"{verdict}: {listing(f'{kinds[kind]} marked {kind}' for kind in named)}.")
     return own
+
+
+def _within_run(marks: list[Mark], run: Run, end_s: float, notes: list[str]) -> list[Mark]:
+    """Marks that the run could have found. Where they lie also shows a wrong unit."""
+    duration_s = float((run.states["onset"] + run.states["duration"]).max())
+    if not marks or not run.info["summary"]:  # an unfinished run's last state is not written
+        return marks
+    inside = [mark for mark in marks if mark.end_s > 0 and mark.onset_s < duration_s]
+    last_s, is_bounded = max(mark.onset_s for mark in marks), math.isfinite(end_s)
+    if not inside or (len(inside) < len(marks) / 2 and not is_bounded):
+        raise UserError(
+            f"The marks run to {last_s:g}, but the run ends at {duration_s:g} s. Give them in "
+            "seconds, not samples or ms. If the run is only part of what was scored, give --end."
+        )
+    if len(marks) >= _ENOUGH_MARKS and last_s <= duration_s / 60 and not is_bounded:
+        raise UserError(
+            f"All the marks start in the first {last_s:g} s of {duration_s:g}. If they are in "
+            'minutes, name the column "onset (min)". If only that much was scored, give --end.'
+        )
+    if outside := len(marks) - len(inside):
+        notes.append(f"Left out, being outside the run's {duration_s:g} s: {outside} mark(s).")
+    return inside
 
 
 def _by_channel(marks: list[Mark], run: Run, wanted: str | None) -> dict[str, list[Mark]]:

@@ -47,9 +47,10 @@ def score(
         end_s=end,
         min_overlap=overlap,
     )
+    output.say_notes(result.notes)
     figures = {
         way: {name: getattr(agreement, name) for name in _FIGURES}
-        for way, agreement in vars(result).items()
+        for way, agreement in (("by_trigger", result.by_trigger), ("by_overlap", result.by_overlap))
     }
     if as_json:
         print(json.dumps(figures, indent=2))

@@ -33,6 +33,9 @@ def test_nothing_to_count_gives_no_ratio():
         "[scorer/C3]\n  1.5\t 0.75\n  4.0\t 1.0\n",
         "Start;End\n1,5;2,25\n4;5\n",
         'note,duration,onset\n"a, b",0.75,1.5\nc,1,4\n',
+        "onset (min),duration_ms\n0.025,750\n0.0666666666666666667,1000\n",
+        "# SpindleEnd SpindleStart\n2.25 1.5\n5 4\n",
+        "Subject,12\n\n,Start (s),Duration (s)\n0,1.5,0.75\n1,4,1\n",
         "1,5 0,75\n\n4,0 1,0\n",
     ],
 )
@@ -45,7 +48,10 @@ def test_marks_are_read_in_the_usual_layouts(tmp_path, content):
     ("content", "message"),
     [
         ("100,101\n200,201\n", "add a first line: start,end"),
-        ("onset_ms,duration_ms\n1,2\n", "in seconds"),
+        ("onset_sample,duration\n1,2\n", "in seconds"),
+        ("1,5.5,1\n2,9.5,1\n", "number its rows"),
+        ("peak,duration\n5,1\n", 'named "onset"'),
+        ("onset;duration\n1,200;0.5\n", "thousands separator"),
         ("1,2\n3\n", "line 2"),
         ("", "no marks"),
     ],
@@ -73,3 +79,22 @@ def test_a_run_is_scored_against_marks_by_channel_and_kind(night, tmp_path):
     assert late.recall > 0.9
     with pytest.raises(UserError, match="--channel"):
         score(run, cz)
+
+
+def test_marks_that_do_not_fit_the_run_are_refused_or_named(night, tmp_path):
+    run = detect(night.samples[:, 0], rate_hz=250)
+    onsets_s = [50, 100, 150, 200, 250]
+    with pytest.raises(UserError, match="not samples"):
+        score(run, [(250 * onset, 1) for onset in onsets_s])
+    with pytest.raises(UserError, match="in minutes"):
+        score(run, [(onset / 60, 1) for onset in onsets_s])
+    (path := tmp_path / "marks.csv").write_text(
+        "onset,duration,type\n50,1,fast\n60,1,Slow\n70,1,spindle\n80,1,arousal\n900,1,spindle\n"
+    )
+    result = score(run, path)
+    assert result.by_overlap.marked == 3
+    assert result.notes == (
+        "Counted as spindles: 1 marked fast, 1 marked Slow.",
+        "Left out by type: 1 marked arousal.",
+        "Left out, being outside the run's 300 s: 1 mark(s).",
+    )
