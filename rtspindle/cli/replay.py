@@ -36,7 +36,7 @@ def replay(
         stream=stream,
     )
     signal = player.signal
-    output.say_notes(signal.notes)
+    output.say_notes(player.notes)
     output.say(
         f'Offering "{name}": {player.samples / signal.rate_hz:g} s of {len(signal.labels)} '
         f"channel(s) at {signal.rate_hz:g} Hz. It starts when a consumer connects."

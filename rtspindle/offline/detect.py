@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, TypedDict, Unpack
+from typing import Any, TypedDict, Unpack, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,11 +16,11 @@ from rtspindle.config.load import PathArgument, amend, merge, overrides, validat
 from rtspindle.engine import Engine
 from rtspindle.errors import UserError
 from rtspindle.messages import Arm, Command, Stage
-from rtspindle.offline.signal import Signal, open_recording, with_commands
+from rtspindle.offline.signal import Signal, is_run_folder, open_recording, with_commands
 from rtspindle.runs.folder import Info, RunWriter, check_vacant, new_run_id, read_info
 from rtspindle.runs.run import Run, read_run
 from rtspindle.sources.hypnogram import Hypnogram
-from rtspindle.sources.recording import ArrayRecording
+from rtspindle.sources.recording import ArrayRecording, as_names
 
 _FLUSH_BYTES = 1 << 16
 
@@ -78,12 +78,11 @@ def prepare(
     armed: bool = False,
 ) -> "Job":
     path = Path(source) if isinstance(source, str | os.PathLike) else None
-    if path and labels:
+    if path and labels is not None:
         raise UserError("`labels` names an array's columns. To pick from a file, use `channels`.")
-    if channels:
-        picks = [channels] if isinstance(channels, str) else list(channels)
+    if channels is not None and (picks := as_names(channels)):
         settings = {**(settings or {}), "montage.channels": picks}
-    if profile or not (path and path.is_dir()):
+    if profile or not (path and is_run_folder(path)):
         config = load_config(
             profile or "scalp-eeg", preset=preset, protocol=protocol, files=files, settings=settings
         )
@@ -93,9 +92,10 @@ def prepare(
         recorded = read_info(path)["config"] | with_protocol(protocol)
         config = validate(merge(recorded, overrides(files, settings)))
     if path:
-        recording = open_recording(path, config.stream.name)
+        asked = overrides((), settings).get("stream", {}).get("name")
+        recording = open_recording(path, asked, config.stream.name)
     else:
-        recording = ArrayRecording(np.asarray(source), labels)
+        recording = ArrayRecording(cast("ArrayLike", source), labels)
     if isinstance(hypnogram, str | os.PathLike):
         hypnogram = Hypnogram(hypnogram)
     armed = bool(config.protocol) and (armed or not recording.has_commands)
@@ -118,14 +118,16 @@ class Job:
         elif config.gate.mode == "hypnogram":
             raise UserError('gate.mode = "hypnogram" needs one. Give it with --hypnogram FILE.')
         self.signal, self._hypnogram = signal, hypnogram
-        changes = hypnogram.changes() if hypnogram else []
+        self._scoring = hypnogram.read() if hypnogram else None
+        changes = self._scoring.changes if self._scoring else []
         self._commands: list[tuple[int, Command]] = [(0, Arm())] if armed else []
         self._commands += [(round(at_s * signal.rate_hz), Stage(nrem)) for at_s, nrem in changes]
         self.engine = Engine(config, signal.rate_hz, signal.labels, signal.name)
 
     @property
     def notes(self) -> list[str]:
-        return [*self.signal.notes, *self.engine.notes]
+        staging = self._scoring.notes(self.signal.duration_s) if self._scoring else []
+        return [*self.signal.notes, *staging, *self.engine.notes]
 
     def again(self, config: Config) -> "Job":
         """Another pass over the same signal."""

@@ -12,29 +12,53 @@ from rtspindle.engine.montage import resolve_montage
 from rtspindle.errors import UserError, listing
 from rtspindle.messages import Command, Gap
 from rtspindle.runs.folder import RAW_FILE, read_info
-from rtspindle.sources.channels import name_channels, scales_uv, to_microvolts, unless_ones
+from rtspindle.sources.channels import (
+    name_channels,
+    scales_uv,
+    to_microvolts,
+    unless_ones,
+    unused_settings,
+)
 from rtspindle.sources.files import open_file
 from rtspindle.sources.recording import Piece, Recording
+from rtspindle.sources.resample import Resampler
+from rtspindle.sources.vendors import FOLDER_SUFFIXES
+
+MAX_RATE_HZ = 1e6
+
+_SLOWEST_EMG_HZ = 64  # below this it is an envelope, with nothing left of the muscle's band
+_MOST_DECIMATION = 500
 
 
-def open_recording(path: Path, stream_name: str | None = None) -> Recording:
-    """A file, or the raw samples of a live run's folder."""
-    if not path.is_dir():
-        return open_file(path, stream_name)
+def is_run_folder(path: Path) -> bool:
+    """Some makers' recordings are folders too."""
+    return path.is_dir() and path.suffix.lower() not in FOLDER_SUFFIXES
+
+
+def open_recording(
+    path: Path, stream_name: str | None = None, usual_name: str | None = None
+) -> Recording:
+    """A file, or the raw samples of a live run's folder. The names are those of `open_file`."""
+    if not is_run_folder(path):
+        return open_file(path, stream_name, usual_name)
     source = read_info(path)["source"]
     if not (path / RAW_FILE).is_file():
         origin = "" if source["live"] else f" It was made offline, from {source['name']}."
         raise UserError(f"{path} has no {RAW_FILE}, which only a live run writes.{origin}")
-    return open_file(path / RAW_FILE)
+    return open_file(path / RAW_FILE, stream_name)
 
 
 class Signal:
-    """With `whole`, every channel at the chosen rate is kept, and not only the montage's."""
+    """With `whole`, every channel at the chosen rate is kept, and not only the montage's.
+
+    An EMG at another rate is brought to that one.
+    """
 
     def __init__(
         self, recording: Recording, config: Config, rate_hz: float | None, *, whole: bool = False
     ) -> None:
-        self.recording, self.name, self._notes = recording, recording.name, list[str]()
+        self.recording, self.name, self.rate_notes = recording, recording.name, list[str]()
+        recording.gap_s = config.stream.gap_s
         names = name_channels(recording.channels, config.hardware)
         channels = dict(zip(names, recording.channels, strict=True))
         rates = {name: channel.rate_hz for name, channel in channels.items()}
@@ -48,34 +72,67 @@ class Signal:
             raise UserError(f"The chosen channels differ in rate: {found}. Run them separately.")
         declared = max(brain_rates, key=lambda rate: (brain_rates[rate], rate or 0))
         self.rate_hz = self._settle_rate(declared, rate_hz)
-        if others := [name for name in names if name in montage.labels and rates[name] != declared]:
-            self._notes.append(f"Left out, not being at {self.rate_hz:g} Hz: {listing(others)}.")
+        muscles = {each.plus: rates[each.plus] for each in montage.emg}
+        self._other_rates_hz = {
+            name: hz
+            for name, hz in muscles.items()
+            if hz and hz != declared and _SLOWEST_EMG_HZ <= hz <= _MOST_DECIMATION * self.rate_hz
+        }
+        usable = [name for name in names if rates[name] == declared or name in self._other_rates_hz]
+        self._note_rates([name for name in names if name in montage.labels and name not in usable])
 
-        self.labels = [
-            name for name in names if rates[name] == declared and (whole or name in montage.labels)
-        ]
-        self._columns = [names.index(label) for label in self.labels]
-        used = {label: channels[label] for label in self.labels}
-        self.scales_uv = scales_uv(used, config.hardware, self._notes)
+        self.labels = [name for name in usable if whole or name in montage.labels]
+        self._columns = {label: names.index(label) for label in self.labels}
+        self.channels = {label: channels[label] for label in self.labels}
+        self._setting_notes = unused_settings(recording.channels, config)
+        self.scales_uv = scales_uv(self.channels, config.hardware, self._setting_notes)
+        self.duration_s: float | None = None
+        """Gaps included. It is known once the signal has been read through."""
 
     @property
     def notes(self) -> list[str]:
-        return [*self.recording.notes, *self._notes]
+        return [*self.recording.notes, *self.rate_notes, *self._setting_notes]
 
-    def pieces(self, block: int | None = None) -> Iterator[Piece]:
+    def pieces(self, block: int | None = None, *, scaled: bool = True) -> Iterator[Piece]:
         """Blocks of at most `block` samples, and the recording's commands between them."""
         if block is not None and block < 1:
             raise UserError(f"--block must be at least 1 sample, not {block}.")
         scales = unless_ones(self.scales_uv)
-        for piece in self.recording.read(self._columns, self.rate_hz):
+        for piece in self._at_one_rate():
             if not isinstance(piece, np.ndarray):
                 yield piece
+                continue
+            samples = np.ascontiguousarray(to_microvolts(piece, scales) if scaled else piece)
+            step = block or len(samples)
+            yield from (samples[start : start + step] for start in range(0, len(samples), step))
+
+    def _at_one_rate(self) -> Iterator[Piece]:
+        read, others, position = self.recording.read, self._other_rates_hz, 0
+        own = [column for label, column in self._columns.items() if label not in others]
+        resamplers = {
+            place: Resampler(read([column], others[label]), others[label], self.rate_hz)
+            for place, (label, column) in enumerate(self._columns.items())
+            if label in others
+        }
+        for piece in read(own, self.rate_hz):
+            if not isinstance(piece, np.ndarray):
+                position += piece.samples if isinstance(piece, Gap) else 0
+                yield piece
             elif len(piece):
-                samples, step = (
-                    np.ascontiguousarray(to_microvolts(piece, scales)),
-                    block or len(piece),
-                )
-                yield from (samples[start : start + step] for start in range(0, len(samples), step))
+                for place, resampler in resamplers.items():
+                    piece = np.insert(piece, place, resampler.take(position, len(piece)), axis=1)
+                position += len(piece)
+                yield piece
+        self.duration_s = position / self.rate_hz
+
+    def _note_rates(self, left_out: list[str]) -> None:
+        if left_out:
+            self.rate_notes.append(
+                f"Left out, not being at {self.rate_hz:g} Hz: {listing(left_out)}."
+            )
+        if self._other_rates_hz:
+            moved = listing(f"{name} from {hz:g} Hz" for name, hz in self._other_rates_hz.items())
+            self.rate_notes.append(f"Resampled to {self.rate_hz:g} Hz: {moved}.")
 
     def _settle_rate(self, declared: float | None, given: float | None) -> float:
         if given is not None and not 0 < given < math.inf:
@@ -86,6 +143,8 @@ class Signal:
             raise UserError(
                 f"{self.name} does not state its sampling rate. Give it with --rate HZ."
             )
+        if not 1e-3 <= rate_hz <= MAX_RATE_HZ:
+            raise UserError(f"{self.name} is at {rate_hz:g} Hz, which is no rate for EEG.")
         return float(rate_hz)
 
 

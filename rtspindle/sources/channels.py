@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rtspindle.config import Config
+from rtspindle.config.load import built_in, read_named
 from rtspindle.config.signal import Hardware
 from rtspindle.errors import UserError, listing
 
@@ -64,7 +66,7 @@ def scales_uv(
     channels: dict[str, ChannelInfo], hardware: Hardware, notes: list[str]
 ) -> list[float]:
     """What to multiply each named channel by to get µV. A guess is noted."""
-    scales = {name: _scale_uv(channel, hardware) for name, channel in channels.items()}
+    scales = {name: scale_uv(channel, hardware) for name, channel in channels.items()}
     if unknown := [name for name, scale in scales.items() if scale is None]:
         notes.append(
             f"No unit of voltage is declared for {listing(unknown)}: taken as µV (--unit)."
@@ -84,7 +86,30 @@ def unless_ones(scales: Sequence[float]) -> NDArray[np.float64] | None:
     return None if all(scale == 1 for scale in scales) else np.array(scales)
 
 
-def _scale_uv(channel: ChannelInfo, hardware: Hardware) -> float | None:
+def unused_settings(channels: Sequence[ChannelInfo], config: Config) -> list[str]:
+    """Notes on the user's settings that the source overrides. A shipped profile's are fallbacks."""
+    hardware, notes = config.hardware, []
+    is_shipped = config.profile in built_in("profile")
+    shipped = read_named("profile", config.profile).get("hardware", {}) if is_shipped else {}
+    is_own = list(hardware.labels) != shipped.get("labels", [])
+    if hardware.labels and is_own and any(channel.label.strip() for channel in channels):
+        notes.append("hardware.labels has no effect, since the source names its own channels.")
+    without = hardware.model_copy(update={"count_uv": None})
+    if hardware.count_uv not in (None, shipped.get("count_uv")):
+        if (hardware.unit or "").lower() == "counts":
+            is_used = not all(channel.count_uv for channel in channels)
+        else:
+            is_used = any(scale_uv(c, hardware) != scale_uv(c, without) for c in channels)
+        if not is_used:
+            notes.append(
+                "hardware.count_uv has no effect: it is for whole numbers with no scale of their "
+                "own. If these samples are counts, add --unit counts."
+            )
+    return notes
+
+
+def scale_uv(channel: ChannelInfo, hardware: Hardware) -> float | None:
+    """What to multiply a channel by to get µV, or None if nothing says."""
     count_uv = channel.count_uv or hardware.count_uv
     if hardware.unit is None:
         return uv_per(channel.unit) or (count_uv if channel.counts else None)

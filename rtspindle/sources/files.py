@@ -3,26 +3,56 @@
 from pathlib import Path
 
 from rtspindle.errors import UserError
+from rtspindle.sources.arrays import MatRecording, NpyRecording
 from rtspindle.sources.columns import ColumnRecording
 from rtspindle.sources.edf import EdfRecording
+from rtspindle.sources.pvfs import PvfsRecording
 from rtspindle.sources.recording import Recording
+from rtspindle.sources.vendors import VendorRecording, vendors_file
 from rtspindle.sources.xdf import XdfRecording
 from rtspindle.text import open_binary
 
+_FORMATS = "EDF, BDF, XDF, text, .npy, .mat, .pvfs, and .cnt, .cdt, .vhdr, .fif and others of MNE's"
 
-def open_file(path: Path, stream_name: str | None = None) -> Recording:
-    """The format is told from the first bytes, whatever the file is called."""
-    with open_binary(path) as file:
-        head = file.read(256)
-    if not head:
-        raise UserError(f"{path} is empty.")
+
+def open_file(
+    path: Path, stream_name: str | None = None, usual_name: str | None = None
+) -> Recording:
+    """`stream_name` must be one of the file's streams. `usual_name` only decides among several.
+
+    The format is told from the first bytes where they show it, whatever the file is called.
+    """
+    head = b""
+    if not (path.is_dir() and vendors_file(path)):
+        with open_binary(path) as file:
+            head = file.read(256)
+        if not head:
+            raise UserError(f"{path} is empty.")
     if head.startswith(b"XDF:"):
-        return XdfRecording(path, stream_name)
-    if path.suffix.lower() in (".edf", ".bdf", ".rec") or head[:8] in (b"0       ", b"\xffBIOSEMI"):
+        return XdfRecording(path, stream_name, usual_name)
+    if stream_name:
+        raise UserError(
+            f"{path} is not XDF, and has no streams to choose from. Leave out --stream."
+        )
+    return _open_single(path, head)
+
+
+def _open_single(path: Path, head: bytes) -> Recording:
+    suffix = path.suffix.lower()
+    is_edf = head.startswith(b"0       ") and len(head) == 256 and b"\n" not in head
+    if is_edf or head.startswith(b"\xffBIOSEMI") or suffix in (".edf", ".bdf", ".rec"):
         return EdfRecording(path)
+    if head.startswith(b"\x93NUMPY"):
+        return NpyRecording(path)
+    if head.startswith(b"PVFS"):
+        return PvfsRecording(path)
+    if own := vendors_file(path):
+        return VendorRecording(own)
+    if head.startswith(b"MATLAB ") or suffix == ".mat":
+        return MatRecording(path)
     try:
         return ColumnRecording(path)
     except UserError as error:
-        if path.suffix.lower() in (".txt", ".csv", ".tsv"):
+        if suffix in (".txt", ".csv", ".tsv"):
             raise
-        raise UserError(f"{error} The formats are EDF, BDF, XDF and columns of text.") from None
+        raise UserError(f"{error} The formats are {_FORMATS}.") from None

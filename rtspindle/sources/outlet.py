@@ -3,6 +3,7 @@
 import time
 import uuid
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,25 +11,51 @@ from rtspindle.messages import Gap
 from rtspindle.sources import lsl
 from rtspindle.sources.recording import Piece
 
+MICROVOLTS = "microvolts"
+
 _LINGER_S = 5.0
 _DRAINED_VALUES_PER_S = 5e5  # a slow consumer's pace
 _LEAST_QUEUE_S = 360
 
 
+def describe_stream(
+    name: str, labels: Sequence[str], units: Sequence[str], rate_hz: float, form: str = "float32"
+) -> Any:
+    """The StreamInfo of an EEG stream of ours."""
+    source_id = f"rtspindle-{uuid.uuid4().hex[:8]}"
+    info = lsl.library().StreamInfo(name, "EEG", len(labels), rate_hz, form, source_id)
+    channels = info.desc().append_child("channels")
+    for label, unit in zip(labels, units, strict=True):
+        channel = channels.append_child("channel")
+        for key, text in (("label", label), ("unit", unit)):
+            if text:
+                channel.append_child_value(key, text)
+    return info
+
+
 class Player:
-    """An outlet of float32 µV. Stamps are signal time, so no speed makes them look like a gap."""
+    """An outlet. Stamps are signal time, so no speed makes them look like a gap.
+
+    Samples are float32 µV, unless there are `units`, or they are `counts`. Empty text is left out.
+    """
 
     def __init__(
-        self, name: str, labels: Sequence[str], rate_hz: float, samples: int, speed: float
+        self,
+        name: str,
+        labels: Sequence[str],
+        rate_hz: float,
+        samples: int,
+        speed: float,
+        *,
+        units: Sequence[str] | None = None,
+        counts: bool = False,
     ) -> None:
         self._lsl, self._rate_hz, self._speed = lsl.library(), rate_hz, speed
         self._values = samples * len(labels)
-        source_id = f"rtspindle-{uuid.uuid4().hex[:8]}"
-        info = self._lsl.StreamInfo(name, "EEG", len(labels), rate_hz, "float32", source_id)
-        channels = info.desc().append_child("channels")
-        for label in labels:
-            channel = channels.append_child("channel")
-            channel.append_child_value("label", label).append_child_value("unit", "microvolts")
+        self._dtype = np.dtype(np.int32 if counts else np.float32)
+        info = describe_stream(
+            name, labels, units or [MICROVOLTS] * len(labels), rate_hz, self._dtype.name
+        )
         replay = info.desc().append_child("rtspindle")
         replay.append_child_value("speed", repr(speed)).append_child_value("samples", str(samples))
         queue_s = max(_LEAST_QUEUE_S, int(samples / rate_hz) + 1)
@@ -50,7 +77,9 @@ class Player:
                 wait_s = start_s + signal_s / self._speed - self._lsl.local_clock()
                 if wait_s > 0:
                     time.sleep(wait_s)
-                self._outlet.push_chunk(piece, start_s + signal_s)
+                self._outlet.push_chunk(
+                    np.ascontiguousarray(piece, self._dtype), start_s + signal_s
+                )
                 on_progress(sent)
         # What a consumer has not yet pulled is lost when the outlet goes. The service hangs up
         # once it has everything; others get time enough.

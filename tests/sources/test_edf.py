@@ -82,13 +82,13 @@ def test_a_cut_file_is_read_as_far_as_it_goes_and_says_so(tmp_path):
 
 
 def test_channels_at_another_rate_are_named_and_left_out(tmp_path):
-    rates = {"C3": 200, "C4": 200, "O1": 100, "EMG": 400}
+    rates = {"C3": 200, "C4": 200, "O1": 100, "EMG 1": 1}
     edfio.Edf(
-        [edfio.EdfSignal(noise(5, hz)[:, 0], hz, label=name) for name, hz in rates.items()]
+        [edfio.EdfSignal(noise(5, 200)[: 5 * hz, 0], hz, label=name) for name, hz in rates.items()]
     ).write(path := tmp_path / "a.edf")
     info = detect(path).info
     assert list(info["summary"]["channels"]) == ["C3", "C4"]
-    assert "Left out, not being at 200 Hz: O1, EMG." in info["notes"]
+    assert "Left out, not being at 200 Hz: O1, EMG 1." in info["notes"]
     assert detect(path, channels=["O1"]).info["source"]["rate_hz"] == 100
     with pytest.raises(UserError, match="differ in rate: C3 at 200 Hz, O1 at 100 Hz"):
         detect(path, channels=["C3", "O1"])

@@ -4,9 +4,10 @@ import pyxdf
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rtspindle import Gap, UserError
+from rtspindle import Gap, UserError, detect
 from rtspindle.runs.raw import RawWriter
 from rtspindle.sources.files import open_file
+from tests.helpers import noise, write_edf, write_xdf
 
 HEADER = (
     "<info><name>amp</name><type>EEG</type><channel_count>2</channel_count>"
@@ -80,3 +81,35 @@ def test_damage_gives_samples_or_a_clear_error(tmp_path, damage):
     except UserError:
         return
     assert sum(map(len, blocks)) <= 300
+
+
+def gaps_of(path, samples, stamps_s, block, **settings):
+    states = detect(write_xdf(path, samples, stamps_s, block), settings=settings).states
+    return states.query("trial_type == 'gap'")[["onset", "duration"]].round(3).values.tolist()
+
+
+@pytest.mark.parametrize("block", [7, 200, 12000])
+def test_a_gap_is_at_its_sample_whatever_the_chunks(tmp_path, block):
+    index, samples = np.arange(12000), noise(60).astype(np.float32)
+    stamps_s = 500 + index / 200 + 3 * (index >= 4321) + 0.2 * (index >= 11900)
+    path = tmp_path / "a.xdf"
+    assert gaps_of(path, samples, stamps_s, block) == [[21.605, 3], [62.5, 0.2]]
+    assert gaps_of(path, samples, stamps_s, block, **{"stream.gap_s": 1}) == [[21.605, 3]]
+
+
+def test_jitter_drift_and_a_backlog_are_no_gaps(tmp_path):
+    late_s = np.repeat(np.random.default_rng(0).exponential(0.03, 1500), 8)
+    stamps_s = np.arange(12000) / 199.98 + late_s
+    stamps_s[4000:4600] = stamps_s[4600]
+    stamps_s[8000:8008] -= 1
+    assert gaps_of(tmp_path / "a.xdf", noise(60).astype(np.float32), stamps_s, 8) == []
+
+
+def test_a_stream_that_is_asked_for_must_be_there_but_a_profiles_need_not(tmp_path):
+    samples = noise(5).astype(np.float32)
+    xdf = write_xdf(tmp_path / "a.xdf", samples, np.arange(1000) / 200, 100)
+    edf = write_edf(tmp_path / "a.edf", {"Cz": samples[:, 0]}, 200)
+    for path, message in ((xdf, 'no signal named "Typo".*"amp"'), (edf, "Leave out --stream")):
+        assert detect(path, "synamps2").info["summary"]["duration_s"] == 5
+        with pytest.raises(UserError, match=message):
+            detect(path, settings={"stream.name": "Typo"})
