@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rtspindle.analysis.calibrate import calibrate
+    from rtspindle.analysis.export import export_annotations, export_edf
     from rtspindle.analysis.score import score
     from rtspindle.bus.client import Subscriber
     from rtspindle.config import Config, load_config
@@ -41,6 +42,8 @@ __all__ = [
     "UserError",
     "calibrate",
     "detect",
+    "export_annotations",
+    "export_edf",
     "load_config",
     "read_run",
     "score",
@@ -50,6 +53,7 @@ __all__ = [
 
 _HOMES = {
     "analysis.calibrate": ("calibrate",),
+    "analysis.export": ("export_annotations", "export_edf"),
     "analysis.score": ("score",),
     "bus.client": ("Subscriber",),
     "config": ("Config", "load_config"),

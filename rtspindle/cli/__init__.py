@@ -8,9 +8,11 @@ import typer
 
 from rtspindle import __version__
 from rtspindle.cli import (
+    bridge,
     calibrate,
     demo,
     detect,
+    export,
     listen,
     profiles,
     replay,
@@ -38,9 +40,11 @@ for _command in (
     verify.verify,
     calibrate.calibrate,
     score.score,
+    export.export,
     profiles.profiles,
 ):
     app.command()(_command)
+app.add_typer(bridge.app, name="bridge")
 
 
 @app.callback(invoke_without_command=True)
