@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from rtspindle.analysis.calibrate import calibrate
     from rtspindle.analysis.compare import compare
     from rtspindle.analysis.delay import measure_delay
+    from rtspindle.analysis.export import export_annotations, export_edf
     from rtspindle.analysis.score import score
     from rtspindle.bus.client import Controller, Subscriber
     from rtspindle.config import Config, load_config
@@ -71,6 +72,8 @@ __all__ = [
     "calibrate",
     "compare",
     "detect",
+    "export_annotations",
+    "export_edf",
     "load_config",
     "measure_delay",
     "read_run",
@@ -84,6 +87,7 @@ _HOMES = {
     "analysis.calibrate": ("calibrate",),
     "analysis.compare": ("compare",),
     "analysis.delay": ("measure_delay",),
+    "analysis.export": ("export_annotations", "export_edf"),
     "analysis.score": ("score",),
     "bus.client": ("Controller", "Subscriber"),
     "config": ("Config", "load_config"),

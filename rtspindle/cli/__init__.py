@@ -9,12 +9,14 @@ import typer
 from rtspindle import __version__
 from rtspindle.cli import (
     analyse,
+    bridge,
     calibrate,
     compare,
     ctl,
     delay,
     demo,
     detect,
+    export,
     keys,
     listen,
     profiles,
@@ -50,9 +52,11 @@ for _command in (
     delay.delay,
     keys.keys,
     analyse.analyse,
+    export.export,
     profiles.profiles,
 ):
     app.command()(_command)
+app.add_typer(bridge.app, name="bridge")
 
 
 @app.callback(invoke_without_command=True)
