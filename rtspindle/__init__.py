@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from rtspindle.config import Config, load_config
     from rtspindle.engine import Engine
     from rtspindle.errors import UserError
+    from rtspindle.live.check import check
     from rtspindle.live.service import Service
     from rtspindle.messages import (
         Arm,
@@ -70,6 +71,7 @@ __all__ = [
     "UserError",
     "analyse",
     "calibrate",
+    "check",
     "compare",
     "detect",
     "export_annotations",
@@ -93,6 +95,7 @@ _HOMES = {
     "config": ("Config", "load_config"),
     "engine": ("Engine",),
     "errors": ("UserError",),
+    "live.check": ("check",),
     "live.service": ("Service",),
     "messages": (
         "Arm",

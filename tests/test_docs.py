@@ -35,7 +35,7 @@ def test_python_snippets_run(code, night, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     night_as_edf("night.edf", night)
     exec(code, names := {})
-    assert "spindle" in capsys.readouterr().out + str(names.get("events"))
+    assert "spindle" in capsys.readouterr().out + str(dict(names.get("events", {})))
 
 
 @pytest.mark.parametrize("content", snippets("toml"))

@@ -39,9 +39,10 @@ def calibrate(
         hypnogram=opt.gather_hypnogram(hypnogram, epoch, offset, nrem),
     )
     output.say(job.engine.describe())
-    output.say_notes(job.notes)
+    output.say_notes(notes := job.notes)
     output.announce_compilation()
     with output.progress_bar("Calibrating") as on_progress:
         _, lines = write_calibration(job, out, on_progress)
+    output.say_notes(note for note in job.notes if note not in notes)
     print(output.printable("\n".join(lines)))
     output.say(f"Use it with: --config {out}")

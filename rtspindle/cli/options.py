@@ -23,7 +23,7 @@ def _text(flag: str, metavar: str, help: str) -> Any:
 
 
 Source = Annotated[
-    Path, Argument(metavar="FILE", help="EDF, BDF, XDF, columns of text, or a live run's folder.")
+    Path, Argument(metavar="FILE", help="A recording in any usual format, or a live run's folder.")
 ]
 Out = Annotated[Path, _text("--out", "DIR", "The run folder to write. It must be new or empty.")]
 Profile = Annotated[

@@ -54,8 +54,8 @@ class Baseline(Settings):
         0,
         ge=0,
         le=2,
-        description="A night's first NREM is its lightest. Uncalibrated, thresholds start this much "
-        "further above their centre, and the excess halves with each 20 min of NREM.",
+        description="A night's first NREM is its lightest. Uncalibrated, thresholds start this "
+        "much further above their centre, and the excess halves with each 20 min of NREM.",
     )
     frozen: bool = Field(False, description="Keep to the calibration, and learn nothing.")
     calibration_worth_s: PositiveFloat = Field(

@@ -150,7 +150,7 @@ def trigger_bursts(
 ) -> None:
     """Call at every tick."""
     x, thresholds = channels.history[slot(clock.tick)], state.peak_baseline.threshold
-    state.level = weigh(burst.evidence, state.evidence, channels.pace, x, load(thresholds))
+    state.level = weigh(burst.evidence, state.evidence, channels.pace, x, load(thresholds, 0))
     for lane in range(channels.count):
         watch = state.each[lane]
         if state.level[lane] < burst.release_at:

@@ -127,7 +127,7 @@ def trigger_downstates(
 ) -> None:
     """Call at every tick."""
     wave = run_cascade(downstate.causal, state.causal, channels.history[slot(clock.tick)])
-    state.causal_depth = wave * load(state.sign)
+    state.causal_depth = wave * load(state.sign, 0)
     for lane in range(channels.count):
         watch, depth = state.each[lane], state.causal_depth[lane]
         if depth <= 0.0:
@@ -146,7 +146,9 @@ def judge_downstates(
     """Call at every hop."""
     hop = clock.hop - downstate.lag
     state.coarse[slot(clock.hop)] = convolve(downstate.coarse, channels.history, clock.tick)
-    state.depths[slot(hop)] = convolve(downstate.band, state.coarse, clock.hop) * load(state.sign)
+    state.depths[slot(hop)] = convolve(downstate.band, state.coarse, clock.hop) * load(
+        state.sign, 0
+    )
     close_hop(state.gamma, clock)
     keep_up(downstate.depth_baseline, state.depth_baseline, channels, clock)
     keep_up(downstate.background_baseline, state.background_baseline, channels, clock)

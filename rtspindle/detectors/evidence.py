@@ -73,7 +73,7 @@ def weigh(evidence: Evidence, state: EvidenceState, pace: Pace, x: Lanes, unit: 
         for number in range(term.count):
             part = state.terms[index].parts[number]
             power = follow(term.parts[number], part.envelope, pace, x)
-            strongest = maximum(strongest, power * (1.0 - load(part.handicap)))
+            strongest = maximum(strongest, power * (1.0 - load(part.handicap, 0)))
         total += 0.5 * term.weight * log(maximum(strongest * scale * term.scale, term.least))
     return total
 

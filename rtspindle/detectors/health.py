@@ -13,7 +13,7 @@ from rtspindle.dsp.envelope import rate_for
 from rtspindle.dsp.fir import slot
 from rtspindle.dsp.iir import Cascade, CascadeState, run_cascade, set_cascade
 from rtspindle.dsp.jit import inline, kernel
-from rtspindle.dsp.lanes import WIDTH, Lanes, load, minimum
+from rtspindle.dsp.lanes import WIDTH, Lanes, all_below, load, maximum, minimum
 from rtspindle.dsp.records import Many, Record, Row
 
 _CLIPPED_S = 0.03  # a smooth signal does not stay on its extreme for this long
@@ -47,19 +47,6 @@ class Health(Record):
     band: Cascade
 
 
-class Input(Record):
-    """One column of the source."""
-
-    value: float  # less its offset, and held while it is faulty
-    fault: Flag  # the worst since the last tick
-    previous: float
-    offset: float
-    joined: bool  # whether `offset` makes the signal go on from the held value
-    repeats: int
-    lowest: float
-    highest: float
-
-
 class Status(Record):
     fault: Flag  # of its inputs, at this tick
     flag: Flag
@@ -71,6 +58,8 @@ class HealthState(Record):
     power: Lanes
     sound_ticks: Lanes
     open: Row
+    vacant: Row  # infinite in the lanes that have no channel
+    troubled: bool  # whether any channel has a fault or a flag
     each: Annotated[Many[Status], WIDTH]
     band: CascadeState
 
@@ -87,36 +76,6 @@ def set_health(health: Health, config: Config, clock: Clock) -> None:
     health.recovery_s = wanted.recovery_s
     band_hz = (1, min(30, 0.4 * clock.tick_hz))
     set_cascade(health.band, design.band_pass(band_hz, 1, clock.tick_hz))
-
-
-@inline
-def admit(health: Health, column: Input, x: float) -> None:
-    """Take a column's next sample. No filter ever sees an offset, a NaN or a rail."""
-    fault = Flag.OK
-    column.repeats = column.repeats + 1 if x == column.previous else 1
-    if not math.isfinite(x):
-        fault = Flag.NAN
-    elif abs(x) >= health.rail_uv or _stuck_at_extreme(health, column, x):
-        fault = Flag.CLIPPED
-    elif column.repeats >= health.flat_samples:
-        fault = Flag.FLAT
-    elif column.joined and abs(x - column.previous) > health.max_jump_uv:
-        fault = Flag.ARTIFACT
-    column.previous = x
-    if fault != Flag.OK:
-        column.joined, column.fault = False, worse(column.fault, fault)
-        return
-    if not column.joined:
-        column.joined, column.offset = True, x - column.value
-    column.value = x - column.offset
-    column.lowest, column.highest = min(column.lowest, x), max(column.highest, x)
-
-
-@inline
-def _stuck_at_extreme(health: Health, column: Input, x: float) -> bool:
-    if column.repeats < health.clipped_samples or column.lowest >= column.highest:
-        return False
-    return not column.lowest < x < column.highest
 
 
 @inline
@@ -139,21 +98,31 @@ def check_health(
     x = run_cascade(health.band, state.band, channels.history[slot(clock.tick)])
     peak_power = x * x
     state.power += health.power_rate * (minimum(peak_power, health.max_power) - state.power)
-    for lane in range(channels.count):
-        status, power = state.each[lane], state.power[lane]
-        fault, too_small = Flag.OK, power < health.min_power and clock.time_s >= clock.settled_s
-        if state.mains_power[lane] > health.max_mains_power:
-            fault = Flag.MAINS
-        elif too_small or power > _LARGE_SHARE * health.max_power:
-            fault = Flag.SCALE
-        elif peak_power[lane] > health.max_power:
-            fault = Flag.ARTIFACT
-        status.fault = worse(status.fault, fault)
-        if status.fault != Flag.OK or status.flag != Flag.OK:
+    if state.troubled or not (
+        all_below(state.mains_power, health.max_mains_power)
+        and all_below(state.power, _LARGE_SHARE * health.max_power)
+        and all_below(health.min_power, maximum(state.power, load(state.vacant, 0)))
+        and all_below(peak_power, health.max_power)
+    ):
+        state.troubled = False
+        for lane in range(channels.count):
+            status = state.each[lane]
+            status.fault = worse(status.fault, _fault(health, state, clock, lane, peak_power[lane]))
             _update_flag(health, state, channels, clock, outbox, lane)
-    channels.pace.open = load(state.open)
+            status.fault, state.troubled = Flag.OK, state.troubled or status.flag != Flag.OK
+    channels.pace.open = load(state.open, 0)
     state.sound_ticks += channels.pace.open
     channels.pace.least_rate = 1.0 / (state.sound_ticks + 1e-9)
+
+
+@kernel
+def _fault(health: Health, state: HealthState, clock: Clock, lane: int, peak_power: float) -> Flag:
+    too_small = state.power[lane] < health.min_power and clock.time_s >= clock.settled_s
+    if state.mains_power[lane] > health.max_mains_power:
+        return Flag.MAINS
+    if too_small or state.power[lane] > _LARGE_SHARE * health.max_power:
+        return Flag.SCALE
+    return Flag.ARTIFACT if peak_power > health.max_power else Flag.OK
 
 
 @kernel

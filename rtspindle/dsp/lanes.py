@@ -115,21 +115,82 @@ def _choice(comparison: str) -> Callable[[Operand, Operand], Lanes]:
     return function
 
 
-def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Of eight doubles in the first argument, from the index in the second."""
     array = context.make_array(signature.args[0])(context, builder, values[0])
-    return builder.load(builder.bitcast(array.data, _DOUBLES.as_pointer()), align=8)
+    start = context.cast(builder, values[1], signature.args[1], types.intp)
+    return builder.bitcast(builder.gep(array.data, [start]), _DOUBLES.as_pointer())
+
+
+def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.load(_address(context, builder, signature, values), align=8)
+
+
+def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    builder.store(values[2], _address(context, builder, signature, values), align=8)
+    return context.get_dummy_value()
+
+
+def _gather(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    source, places = (
+        context.make_array(signature.args[n])(context, builder, values[n]) for n in (0, 1)
+    )
+    vector = _DOUBLES(ir.Undefined)
+    for lane in range(WIDTH):
+        place = builder.load(
+            builder.gep(places.data, [builder.add(values[2], values[2].type(lane))])
+        )
+        value = builder.load(builder.gep(source.data, [place]))
+        number = context.cast(builder, value, signature.args[0].dtype, types.float64)
+        vector = builder.insert_element(vector, number, ir.IntType(32)(lane))
+    return vector
+
+
+def _all_below(builder: Any, a: Any, b: Any) -> Any:
+    bits = builder.bitcast(builder.fcmp_ordered("<", a, b), ir.IntType(WIDTH))
+    return builder.icmp_unsigned("==", bits, bits.type(-1))
+
+
+def _equal(builder: Any, a: Any, b: Any) -> Any:
+    return builder.uitofp(builder.fcmp_ordered("==", a, b), _DOUBLES)
 
 
 spread = _unary(lambda _, x: x)
 """A number in every lane."""
 
-load: Callable[[NDArray[np.float64]], Lanes] = intrinsic(lambda _, row: (LANES(row), _load))
-"""The values of an array that is written one lane at a time."""
+load: Callable[[NDArray[np.float64], int], Lanes] = intrinsic(
+    lambda _, array, start: (LANES(array, types.intp), _load)
+)
+"""Eight values of an array that is also used one value at a time."""
+
+store: Callable[[NDArray[np.float64], int, Lanes], None] = intrinsic(
+    lambda _, array, start, x: (types.void(array, types.intp, x), _store)
+)
+
+gather: Callable[[NDArray[Any], list[int], int], Lanes] = intrinsic(
+    lambda _, array, places, start: (LANES(array, places, types.intp), _gather)
+)
+"""`array[places[start : start + WIDTH]]`, from a contiguous array."""
+
+all_below: Callable[[Operand, Operand], bool] = intrinsic(
+    lambda _, a, b: (types.boolean(a, b), _lowering(_all_below))
+)
+"""False for NaN too. It lets a kernel pass over eight ordinary channels at once."""
+
+equal: Callable[[Operand, Operand], Lanes] = intrinsic(
+    lambda _, a, b: (LANES(a, b), _lowering(_equal))
+)
+"""1 or 0 in each lane."""
 
 maximum, minimum = _choice(">"), _choice("<")
 sqrt = _unary(_square_root)
 _octave = _unary(lambda builder, x: builder.sitofp(_octave_bits(builder, x), _DOUBLES))
 _fraction = _unary(_within_octave)
+
+
+@inline
+def magnitude(x: Lanes) -> Lanes:
+    return maximum(0.0 - x, x)
 
 
 @inline

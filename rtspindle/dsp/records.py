@@ -80,7 +80,9 @@ def _layout(kind: Any) -> _Layout:
     if issubclass(kind, Record):
         return _record_layout(kind)
     if issubclass(kind, IntEnum):
-        return _Layout(np.dtype(np.int64), types.IntEnumMember(kind, types.int64), 8)
+        member = types.IntEnumMember(kind, types.int64)
+        member.bitwidth = 64  # which an array of them asks for
+        return _Layout(np.dtype(np.int64), member, 8)
     dtype = np.dtype(kind)
     return _Layout(dtype, from_dtype(dtype), dtype.alignment)
 

@@ -165,8 +165,7 @@ class Engine:
             core.gate.calm_from_s = resumed_s
         clock.sample, clock.state, self._missing = self.samples, State.WARMUP, 0
         clock.settled_s = resumed_s + core.health.recovery_s
-        for index in range(core.front.count):
-            core.front.inputs[index].joined = False
+        core.front.inputs.adrift[:] = 1
         changes = lost, StateChange(self.samples, resumed_s, "warmup")
         return messages + self._sequencer.take(changes, self.samples - 1)
 

@@ -148,7 +148,8 @@ def _tick(core: Core, tiles: Many[Tile]) -> None:
         tile = tiles[index]
         history, now = tile.channels.history, slot(clock.tick)
         history[now] = run_cascade(core.front.wide_notch, tile.front.wide_notch, history[now])
-        pass_faults(core.front, tile.front, tile.health)
+        if core.front.inputs.faulty:
+            pass_faults(core.front.inputs, tile.front, tile.health)
         check_health(core.health, tile.health, tile.channels, clock, outbox)
         if core.gate.mode == Mode.AUTO:
             follow_sleep(core.gate, tile.gate, tile.channels, clock)
@@ -159,7 +160,8 @@ def _tick(core: Core, tiles: Many[Tile]) -> None:
                 trigger_bursts(core.bursts[kind], tile.bursts[kind], tile.channels, clock, outbox)
         if core.downstate.enabled:
             trigger_downstates(core.downstate, tile.downstate, tile.channels, clock, outbox)
-    clear_faults(core.front)
+    if core.front.inputs.faulty:
+        clear_faults(core.front.inputs)
     if core.aim.count:
         _follow_aim(core.aim, tiles, clock, outbox)
 

@@ -145,22 +145,26 @@ class Machine:
         front, needed = self.core.front, montage.labels
         columns = [column for column, label in enumerate(labels) if label in needed]
         inputs = {labels[column]: index for index, column in enumerate(columns)}
-        front.count, front.reference_count = len(columns), len(montage.reference)
-        front.columns[: len(columns)] = columns
+        front.inputs.count, front.reference_count = len(columns), len(montage.reference)
+        front.inputs.columns[: len(columns) + WIDTH] = columns + columns[:1] * WIDTH
         for member, label in zip(front.references, montage.reference, strict=False):
             member.input = inputs[label]
         front.rest = round(_REFERENCE_REST_S * self.core.clock.rate_hz)
-        for index in inputs.values():
-            front.inputs[index].lowest, front.inputs[index].highest = math.inf, -math.inf
+        front.inputs.lowest[:], front.inputs.highest[:], front.inputs.adrift[:] = (
+            math.inf,
+            -math.inf,
+            1,
+        )
         for tile in self.tiles:
             tile.front.plus[:] = tile.front.minus[:] = [ZERO] * WIDTH
+            tile.health.vacant[:] = math.inf
 
         brain = [channel.name for channel in montage.brain]
         gating = [find_label(name, brain, "The montage") for name in self.config.gate.channels]
         for index, derivation in enumerate((*montage.brain, *montage.emg)):
             tile, lane = self.place(index)
             channel, is_brain = tile.channels.each[lane], index < len(brain)
-            tile.channels.count, tile.health.open[lane] = lane + 1, 1
+            tile.channels.count, tile.health.open[lane], tile.health.vacant[lane] = lane + 1, 1, 0
             channel.index, channel.is_brain = index, is_brain
             channel.is_pair, tile.channels.has_muscle = bool(derivation.minus), not is_brain
             channel.gates = not is_brain or not gating or derivation.name in gating

@@ -21,7 +21,7 @@ class Sequencer:
         self._forerunners = Forerunners(wanted.preceding_s)
         self._grouper = Grouper(wanted, rate_hz, channels, _regions(wanted, channels))
         self._groups = wanted.enabled and len(channels) > 1
-        self.scheduler = config.protocol and Scheduler(config, rate_hz, config.protocol.channels)
+        self.scheduler = Scheduler(config, rate_hz) if config.protocol else None
         self.next_due = math.inf
         """No timer is due before this sample."""
 

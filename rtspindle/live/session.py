@@ -21,7 +21,13 @@ from rtspindle.live.resume import Survivor
 from rtspindle.live.timing import TimingWatch
 from rtspindle.messages import Command, FlagChange, FlagName, Gap, Hold, Message, Receipt, Stimulus
 from rtspindle.runs.folder import RunWriter
-from rtspindle.sources.channels import name_channels, scales_uv, to_microvolts, unless_ones
+from rtspindle.sources.channels import (
+    name_channels,
+    scales_uv,
+    to_microvolts,
+    unless_ones,
+    unused_settings,
+)
 
 _MOST_NOTES = 100
 _BETWEEN_GAP_WARNINGS_S = 10
@@ -60,6 +66,7 @@ class Session:
             TimingWatch(feed, config.budget.pipeline_s),
         )
         self.flags: dict[str, FlagName] = {}
+        notes += unused_settings(header.channels, config)
         notes += [*self.engine.notes, *filter_warnings(config, self.engine)]
 
         feed.open()  # LSL keeps the samples from here on, however long a resumption takes

@@ -1,7 +1,6 @@
 """From cues to pulses. One train runs at a time, and each pulse is decided as late as can be."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from rtspindle.config import Config
@@ -30,12 +29,12 @@ class _Train:
 
 
 class Scheduler:
-    """`channels` are the protocol's, by their names in the montage."""
+    """The protocol's channels must be given by their names in the montage."""
 
-    def __init__(self, config: Config, rate_hz: float, channels: Sequence[str]) -> None:
+    def __init__(self, config: Config, rate_hz: float) -> None:
         assert config.protocol
         self.wanted, self._config, self._rate_hz = config.protocol, config, rate_hz
-        self._channels, self._lead_s = tuple(channels), config.decision_lead_s
+        self._channels, self._lead_s = config.protocol.channels, config.decision_lead_s
         self.guard = Guard(self.wanted)
         self._train: _Train | None = None
         self._awaiting_phase: Event | None = None

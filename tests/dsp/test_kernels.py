@@ -31,7 +31,7 @@ class Bench(Record):
 def _drive(benches, kernel, samples, out):
     bench = benches[0]
     for row in range(len(samples)):
-        y = bench.ring[slot(row)] = load(samples[row])
+        y = bench.ring[slot(row)] = load(samples[row], 0)
         if kernel == IIR:
             y = run_cascade(bench.cascade, bench.memory, y)
         elif kernel == FIR:
