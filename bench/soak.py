@@ -32,7 +32,7 @@ ENDPOINT, STREAM = "tcp://127.0.0.1:5792", "rtspindle-soak"
 COMMAND = (sys.executable, "-m", "rtspindle")
 RATE_HZ = 250
 BLOCK = 1250
-PUSH_S = 0.004  # so a fault-free hour takes 3 s
+BURST = 50  # blocks
 STEADY_S = 0.8  # of real time after a fault in the stamps, for the service to make sense of it
 
 
@@ -109,6 +109,11 @@ class Night:
                 "garble",
             )
         }
+
+    def let_catch_up(self) -> None:
+        """LSL would drop the oldest samples of a backlog of six minutes."""
+        while self.controller.status()["sample"] < self.amplifier.sent - 1:
+            time.sleep(0.02)
 
     def kill_source(self) -> None:
         self.amplifier.real_time(0.3)
@@ -210,9 +215,11 @@ def main(hours: float, faults: int) -> None:
         )
         for index in range(blocks):
             night.amplifier.push(BLOCK)
-            time.sleep(PUSH_S)
+            if index % BURST == 0:
+                night.let_catch_up()
             if index in due:
                 night.logger.send_signal(signal.SIGCONT)
+                night.let_catch_up()
                 night.faults[due[index]]()
             if index * BLOCK >= min(hours / 2, 1) * 3600 * RATE_HZ and index % 100 == 0:
                 memory_mb.append(psutil.Process(night.service.pid).memory_info().rss / 1e6)

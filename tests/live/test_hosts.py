@@ -74,7 +74,14 @@ def test_with_keys_it_works_across_hosts_and_a_wrong_key_gets_nothing(on, night,
             "--set",
             "protocol.tolerance_s=60",
         ),
-        *("--set", "budget.pipeline_s=1e6", "--out", tmp_path / "run"),
+        *(
+            "--set",
+            "budget.pipeline_s=1e6",
+            "--set",
+            "hardware.lead_s=0.05",
+            "--out",
+            tmp_path / "run",
+        ),
     )
     with (tmp_path / "good").open("w") as heard, (tmp_path / "bad").open("w") as overheard:
         listener = on("client", "listen", ENDPOINT, *good, stdout=heard)

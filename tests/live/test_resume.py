@@ -8,6 +8,7 @@ from tests.helpers import PATIENCE_S, free_endpoint, until
 SETTINGS = [
     "protocol.channels=Cz",
     "budget.pipeline_s=1e6",
+    "hardware.lead_s=0.01",
     "protocol.conditions.sham_share=0.5",
     "protocol.max_per_night=20",
 ]

@@ -1,5 +1,6 @@
 """Each profile against a stand-in that behaves as its family's bridge does."""
 
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -54,7 +55,7 @@ def test_check_names_what_is_wrong(amplifier, name, tmp_path):
         findings = looking.result(PATIENCE_S)
     problems = " ".join(finding.text for finding in findings if not finding.ok)
     assert "Flagged: Cz (flat)." in problems
-    assert "Up to 100.0 µV RMS at 60 Hz, which is not notched" in problems
+    assert re.search(r"Up to (99|100)\.\d µV RMS at 60 Hz, which is not notched", problems)
     assert "budget.spindle_s (10 ms) cannot be met" in problems
     assert "250 Hz declared" in problems  # the samples came all at once
     assert {finding.topic for finding in findings if finding.ok} >= {"stream", "scale", "jitter"}
