@@ -42,5 +42,7 @@ def test_python_snippets_run(code, night, tmp_path, monkeypatch, capsys):
 def test_configurations_load(content, tmp_path):
     (path := tmp_path / "own.toml").write_text(content, encoding="utf-8")
     protocol = "slow-wave-phase" if "[protocol]" in content else None
-    config = load_config(path) if "extends" in content else load_config(files=path, protocol=protocol)
+    config = (
+        load_config(path) if "extends" in content else load_config(files=path, protocol=protocol)
+    )
     assert config != load_config(protocol=protocol)

@@ -12,7 +12,6 @@ from rtspindle.cli import output
 from rtspindle.errors import listing
 
 _SILENCE_S = 3.0
-_SAFE_WHEN_BLINDED = ("v", "run", "topic", "seq", "id", "trial_type", "pulse", "blinded")
 
 
 def listen(
@@ -41,7 +40,7 @@ def listen(
                 output.say(f"warning: missed {subscriber.missed - missed} message(s).")
                 missed = subscriber.missed
             if message["topic"] == "stimulus" and message["blinded"]:
-                message = {key: message[key] for key in _SAFE_WHEN_BLINDED}
+                continue  # even its place among the events would show a random delay
             if as_json:
                 print(json.dumps(message), flush=True)
             elif message["topic"] != "health":
@@ -57,8 +56,6 @@ def format_decision(message: Mapping[str, Any]) -> str:
     if message["topic"] == "state":
         return f"{message['onset']:10.3f} s  {'state':<12} {message['state']}"
     if message["topic"] == "stimulus":
-        if message["blinded"]:  # not even its time, which would show a random delay
-            return f"{'':12}  {'stimulus':<12} pulse {message['pulse']}"
         return (
             "{onset:10.3f} s  stimulus     pulse {pulse}  {status:<10} level {level:g}".format_map(
                 message

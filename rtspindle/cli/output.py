@@ -140,6 +140,8 @@ def _pulses_text(counts: Mapping[str, int], *, blinded: bool) -> str:
     given = ", ".join(f"{counts[status]} {status}" for status in outcomes if status in counts)
     if blinded:
         given = f"{counts.get('active', 0) + counts.get('sham', 0)} active or sham"
+        if lost := counts.get("dropped", 0) + counts.get("unreported", 0):
+            given += f", and at least {lost} of them not delivered"
     return f"Pulses: {given or 'none'}. Withheld: {withheld or 'none'}."
 
 

@@ -1,6 +1,6 @@
 """Settings for stimulation: a cue, a timing rule, a pulse train, and its conditions and limits."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 
@@ -9,14 +9,21 @@ from rtspindle.config.base import Band, Names, Settings
 MAX_PROTOCOL_CHANNELS = 64
 
 Cue = Literal["wave", "trough", "spindle", "spindle_end", "downstate", "theta_burst"]
+Delay = Annotated[float, Field(ge=0, le=3600)]
 
 
 class Train(Settings):
     """The pulses that one cue brings about."""
 
     pulses: PositiveInt = Field(1, le=1000, description="How many.")
-    duration_s: PositiveFloat = Field(0.05, le=10, description="Of each.")
+    duration_s: PositiveFloat = Field(
+        0.05, le=10, description="Of each. A longer sound file is cut."
+    )
     interval_s: PositiveFloat = Field(1, le=60, description="From one onset to the next.")
+
+    @property
+    def length_s(self) -> float:
+        return (self.pulses - 1) * self.interval_s + self.duration_s
 
     @model_validator(mode="after")
     def _pulses_are_apart(self) -> Self:
@@ -40,9 +47,7 @@ class Conditions(Settings):
     random_share: float = Field(
         0, ge=0, le=1, description="Of trains that come after a random delay."
     )
-    random_delay_s: tuple[NonNegativeFloat, NonNegativeFloat] = Field(
-        (0.5, 1.0), description="The range of that delay."
-    )
+    random_delay_s: tuple[Delay, Delay] = Field((0.5, 1.0), description="The range of that delay.")
     blocks_s: tuple[PositiveFloat, PositiveFloat] | None = Field(
         None, description="[on, off], in turn from the window's start. Off blocks are sham."
     )
@@ -78,7 +83,7 @@ class Protocol(Settings):
     deepest_in_s: float = Field(
         0, ge=0, le=10, description="A trough must be the deepest this long."
     )
-    delay_s: NonNegativeFloat | Literal["trough_to_peak"] = Field(
+    delay_s: Delay | Literal["trough_to_peak"] = Field(
         0, description="From the cue to the first pulse; or the calibration's trough_to_peak_s."
     )
     output_delay_s: float = Field(
@@ -96,7 +101,9 @@ class Protocol(Settings):
     blank_s: NonNegativeFloat = Field(
         0.3, description="During a pulse and this long after, no cue counts."
     )
-    max_per_minute: PositiveInt = Field(30, description="Trains in any 60 s, sham ones included.")
+    max_per_minute: PositiveInt = Field(
+        30, le=6000, description="Trains in any 60 s, sham ones included."
+    )
     max_per_night: PositiveInt | None = Field(None, description="Trains in the run, likewise.")
     window_s: tuple[NonNegativeFloat, PositiveFloat] | None = Field(
         None, description="[from, until], in seconds from the first sample."

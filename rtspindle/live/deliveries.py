@@ -20,7 +20,10 @@ class _Order:
 
 
 class Deliveries:
-    """The run's thread orders and the control thread reports. Times are on the service's clock."""
+    """The run's thread orders and the control thread reports. Times are on the service's clock.
+
+    Clients report on sham pulses too, so that a failure shows nothing of the condition.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -59,7 +62,7 @@ class Deliveries:
             for key, order in list(self._orders.items()):
                 if now_s - order.due_s > _REPORT_WITHIN_S:
                     del self._orders[key]
-                    if not order.reported:
+                    if not order.reported and order.stimulus.status == "active":
                         self._rows.append(_row(order, Report(), None))
             rows, self._rows = self._rows, []
         return rows
@@ -67,7 +70,8 @@ class Deliveries:
     def _take(self, report: Report, client: str) -> None:
         if order := self._orders.get(report.id or ""):
             order.reported, self.failure = True, report.reason
-            self._rows.append(_row(order, report, client))
+            if order.stimulus.status == "active":
+                self._rows.append(_row(order, report, client))
         elif report.id is None and report.fired is not None and self.onset_of:
             onset_s = self.onset_of(report.fired)
             self._rows.append(

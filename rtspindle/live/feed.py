@@ -27,8 +27,9 @@ class Segment(NamedTuple):
 
 
 class Feed:
-    def __init__(self, wanted: Stream, keep_waiting: Callable[[], bool]) -> None:
-        """Find the stream and read its description. Samples flow only after `open`."""
+    def __init__(self, wanted: Stream, keep_waiting: Callable[[], bool], busy_s: float = 0) -> None:
+        """Find the stream. Samples flow after `open`, and can wait `busy_s` longer than usual."""
+        self._busy_s = busy_s
         self.clock: Callable[[], float] = lsl.library().local_clock
         self._spent: set[str] = set()
         self._inlet: Inlet | None = self._connect(wanted, keep_waiting)
@@ -111,7 +112,7 @@ class Feed:
     def _connect(self, wanted: Stream, keep_waiting: Callable[[], bool]) -> Inlet:
         while True:
             try:
-                return Inlet(lsl.find_stream(wanted, keep_waiting, self._spent))
+                return Inlet(lsl.find_stream(wanted, keep_waiting, self._spent), self._busy_s)
             except StreamLostError:  # it is still listed for a moment after it has gone
                 if not keep_waiting():
                     raise UserError("The stream is listed, but does not answer.") from None

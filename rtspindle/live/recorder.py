@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 
 from rtspindle.dsp.ring import RingBuffer
 from rtspindle.messages import ChannelSummary, Command, Delivery, Gap, Message
-from rtspindle.runs.folder import RAW_FILE, RunLock, RunWriter
+from rtspindle.runs.folder import RAW_FILE, RunWriter
 from rtspindle.runs.log import MessageLog
 from rtspindle.runs.raw import Markers, RawWriter, Survey
 
@@ -37,7 +37,6 @@ class Recorder:
         self, writer: RunWriter, ring: RingBuffer, header_xml: str, existing: Survey | None
     ) -> None:
         self.writer, self._ring, self._reader = writer, ring, ring.reader()
-        self._lock = RunLock(writer.folder)
         self._raw = RawWriter(writer.folder / RAW_FILE, header_xml, existing)
         self.log = MessageLog(writer.folder / "messages.jsonl", resume=bool(existing))
         self._files = [self._raw.file, *writer.tables.files.values(), self.log.file]
@@ -70,7 +69,10 @@ class Recorder:
     def add_samples(self, until: int) -> None:
         self._until = until
         if until - self._reader.position > self._ring.capacity // 8:
-            self._wake.set()
+            self.hurry()
+
+    def hurry(self) -> None:
+        self._wake.set()
 
     def close(self, duration_s: float, channels: Iterable[ChannelSummary]) -> None:
         self._closing = True
@@ -91,7 +93,6 @@ class Recorder:
             self._failure = error.strerror
         for file in self._files:
             file.close()
-        self._lock.close()
 
     def _work(self) -> None:
         while not self._closing:

@@ -6,6 +6,7 @@ limits and sham schedule. The time since is one more gap, and `verify` holds for
 
 import logging
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ from rtspindle.config.load import validate
 from rtspindle.engine import Engine
 from rtspindle.errors import UserError, listing
 from rtspindle.live.feed import Feed
-from rtspindle.runs.folder import RAW_FILE, RunLock, RunWriter, read_info
+from rtspindle.runs.folder import RAW_FILE, RunLock, RunWriter, read_info, software
 from rtspindle.runs.raw import survey
 from rtspindle.sources.channels import to_microvolts
 from rtspindle.sources.xdf import XdfRecording
@@ -35,22 +36,32 @@ def check_same_settings(folder: Path, config: Config) -> None:
 
 
 class Survivor:
-    """What is left of a run. Nothing in its folder is touched until `catch_up`."""
+    """What is left of a run. It is locked from now on, and not touched until `catch_up`."""
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._info = folder, read_info(folder)
         if not self._info["source"]["live"] or not (folder / RAW_FILE).is_file():
             raise UserError(f"{folder} is not a live run, so there is nothing to resume.")
-        RunLock(folder).close()
         self.config = validate(self._info["config"])
-        self.raw = survey(folder / RAW_FILE)
+        self.lock = RunLock(folder)
+        try:
+            self.raw = survey(folder / RAW_FILE)
+        except UserError:
+            self.lock.close()
+            raise
+        self.duration_s = self.raw.samples / self.raw.header.rate_hz
         source = self._info["source"]
         self.stream = self.config.stream.model_copy(
             update={"name": source["name"], "host": source["host"]}
         )
 
     def catch_up(
-        self, feed: Feed, engine: Engine, scales: NDArray[np.float64] | None, run_id: str
+        self,
+        feed: Feed,
+        engine: Engine,
+        scales: NDArray[np.float64] | None,
+        run_id: str,
+        keep_alive: Callable[[], None],
     ) -> RunWriter:
         path, old, new = self._folder / RAW_FILE, self.raw.header, feed.header
         if (old.dtype, old.channels) != (new.dtype, new.channels):
@@ -59,9 +70,12 @@ class Survivor:
                 "Restore it, or start a new run."
             )
         written_s = feed.clock() - (time.time() - path.stat().st_mtime)
-        log.info(
-            "Resuming: going through %.0f s of recording first.", self.raw.samples / old.rate_hz
-        )
+        log.info("Resuming: going through %.0f s of recording first.", self.duration_s)
+        if self._info["software"] != software() or self._info.get("unrecorded_samples"):
+            log.warning(
+                "The software has changed, or samples were lost, so the night's tables may come out "
+                "otherwise than they were. The originals are kept in a subfolder."
+            )
         writer = RunWriter.reopen(self._folder, run_id, self._info)
         pieces = (
             XdfRecording(path, old.name).read(range(len(old.channels)), old.rate_hz)
@@ -73,5 +87,6 @@ class Survivor:
                 writer.tables.add(engine.process(to_microvolts(piece, scales)))
             else:
                 writer.tables.add(engine.command(piece))
+            keep_alive()
         feed.continue_from(engine.samples, written_s)
         return writer

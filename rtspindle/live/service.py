@@ -8,6 +8,7 @@ import time
 from collections import deque
 from concurrent.futures import Future
 from contextlib import ExitStack, closing
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -38,6 +39,7 @@ _HINT_S = 3.0
 _COMMAND_S = 3.0
 _LAST_REPORTS_S = 1.5
 _LONGEST_LEAD_S = 0.5
+_CATCH_UP_SPEED = 30  # times real time, at the least
 
 log = logging.getLogger("rtspindle")
 
@@ -62,9 +64,11 @@ class Service:
         duration_s: float | None = None,
         wait_s: float = 30,
     ) -> None:
-        self._plan, self._wait_s = _plan(config, Path(out), duration_s, armed), wait_s
         lsl.library()
+        self._plan, self._wait_s = _plan(config, Path(out), duration_s, armed), wait_s
         with ExitStack() as stack:
+            if self._plan.survivor:
+                stack.callback(self._plan.survivor.lock.close)
             server, run_id = stack.enter_context(closing(Server(keys))), new_run_id()
             self._publisher = stack.enter_context(closing(Publisher(server, publish, run_id)))
             self._control = stack.enter_context(
@@ -122,7 +126,9 @@ class Service:
             return waited_s < max(self._wait_s, 1) and not self._stopping.is_set()
 
         try:
-            return Feed(wanted, keep_waiting)
+            return Feed(
+                wanted, keep_waiting, survivor.duration_s / _CATCH_UP_SPEED if survivor else 0
+            )
         except UserError:
             if self._stopping.is_set():
                 return None
@@ -132,7 +138,13 @@ class Service:
         gc.collect()
         reporter, session = (
             self._reporter,
-            Session(self._plan, feed, self._publisher, self._deliveries),
+            Session(
+                self._plan,
+                feed,
+                self._publisher,
+                self._deliveries,
+                partial(self._attend, "waiting"),
+            ),
         )
         session.recorder.published.extend(reporter.published)
         reporter.session, reporter.published = session, session.recorder.published

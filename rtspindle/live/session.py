@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from rtspindle.live.recorder import Recorder
 from rtspindle.live.resume import Survivor
 from rtspindle.live.timing import TimingWatch
 from rtspindle.messages import Command, FlagChange, FlagName, Gap, Hold, Message, Receipt, Stimulus
-from rtspindle.runs.folder import RunWriter
+from rtspindle.runs.folder import RunLock, RunWriter
 from rtspindle.sources.channels import (
     name_channels,
     scales_uv,
@@ -48,7 +48,12 @@ class Plan:
 
 class Session:
     def __init__(
-        self, plan: Plan, feed: Feed, publisher: Publisher, deliveries: Deliveries
+        self,
+        plan: Plan,
+        feed: Feed,
+        publisher: Publisher,
+        deliveries: Deliveries,
+        keep_alive: Callable[[], None],
     ) -> None:
         config, header, notes = plan.config, feed.header, list[str]()
         self._feed, self._publisher, self._deliveries = feed, publisher, deliveries
@@ -63,7 +68,7 @@ class Session:
         self._held, self._gap_warned_s = False, -math.inf
         self.accountant, self.timing = (
             Accountant(config, feed),
-            TimingWatch(feed, config.budget.pipeline_s),
+            TimingWatch(feed, config),
         )
         self.flags: dict[str, FlagName] = {}
         notes += unused_settings(header.channels, config)
@@ -71,7 +76,9 @@ class Session:
 
         feed.open()  # LSL keeps the samples from here on, however long a resumption takes
         if plan.survivor:
-            writer = plan.survivor.catch_up(feed, self.engine, self._scales, publisher.run_id)
+            writer = plan.survivor.catch_up(
+                feed, self.engine, self._scales, publisher.run_id, keep_alive
+            )
             self.flags = {name: change.flag for name, change in writer.tables.flags.items()}
         else:
             source = {
@@ -84,6 +91,7 @@ class Session:
                 "replay_speed": header.replay_speed,
             }
             writer = RunWriter.create(plan.out, publisher.run_id, config, source, notes)
+        self._lock = plan.survivor.lock if plan.survivor else RunLock(plan.out)
         self._position = self.engine.samples  # gaps included
         self.recorder = Recorder(
             writer, feed.ring, header.xml, plan.survivor.raw if plan.survivor else None
@@ -118,6 +126,8 @@ class Session:
             self._position += missing
             if missing and not self.complete:
                 self._take_gap(missing)
+            elif missing:
+                log.warning("--duration, which counts gaps too, has run out within a gap.")
             until = int(min(until, self._reader.position + self._limit - self._position))
             if self._config.protocol and until > self._reader.position:
                 self._hold_stale(until)
@@ -137,6 +147,7 @@ class Session:
         self.recorder.messages.extend(self._deliveries.rows(math.inf))
         self.recorder.writer.info["latency"] = self.accountant.summary()
         self.recorder.close(self.engine.samples / self.engine.rate_hz, self.engine.summary())
+        self._lock.close()
 
     def _take_gap(self, missing: int) -> None:
         self.command(Gap(missing))
@@ -174,7 +185,9 @@ class Session:
                 not isinstance(message, Receipt) and getattr(message, "status", None) != "withheld"
             ):
                 topic, content = self.accountant.dress(message)
-                if isinstance(message, Stimulus) and message.status == "active":
+                if isinstance(message, Stimulus):
                     self._deliveries.order(message, content["due"])
                 self.recorder.published.append(self._publisher.send(topic, content))
         self.recorder.messages.extend(messages)
+        if any(isinstance(each, Stimulus) and each.status != "withheld" for each in messages):
+            self.recorder.hurry()  # so that no kill leaves a pulse delivered but unrecorded

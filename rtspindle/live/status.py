@@ -100,8 +100,7 @@ class Reporter:
         alarms, session = [_STREAM_ALARMS.get(status.status), self.trouble], self.session
         if status.armed and not status.stimulators and status.status != "ended":
             alarms.append("ARMED, BUT NO STIMULATOR IS CONNECTED. Start one with: rtspindle stim")
-        # Only active pulses can fail, so in a blinded run this would give one away.
-        if self._deliveries.failure and not status.blinded:
+        if self._deliveries.failure:
             alarms.append(f"The stimulator dropped the last pulse: {self._deliveries.failure}.")
         if session:
             alarms += [session.recorder.alarm, session.timing.alarm]

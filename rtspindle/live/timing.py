@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from itertools import accumulate, pairwise
 
+from rtspindle.config import Config
 from rtspindle.live.feed import Feed
 
 _WATCHED_S = 3.0
@@ -69,7 +70,9 @@ class PaceWatch:
 
 
 class TimingWatch:
-    def __init__(self, feed: Feed, budget_s: float) -> None:
+    def __init__(self, feed: Feed, config: Config) -> None:
+        budget_s = config.budget.pipeline_s
+        self._lead_s = config.hardware.lead_s if config.protocol else None
         self._feed, self._clock_jumps, self._doubted = feed, 0, False
         self.blocks, self.pace = BlockWatch(budget_s), PaceWatch(feed.header.rate_hz)
 
@@ -87,6 +90,13 @@ class TimingWatch:
         feed, timeline = self._feed, self._feed.timeline
         if warning := self.blocks.observe(feed.arrival_s):
             yield warning
+        if self._lead_s is not None and (block_s := self.blocks.block_s):
+            if block_s > self._lead_s:
+                yield (
+                    f"hardware.lead_s ({1000 * self._lead_s:.0f} ms) is less than a block "
+                    f"({1000 * block_s:.0f} ms), so pulses will be late or dropped."
+                )
+            self._lead_s = None
         if not feed.header.replay_speed:
             self.pace.observe(feed.arrival_s, feed.ring.written, feed.last_stamp_s)
         if self.pace.stamps_are_wrong and not timeline.by_arrival:

@@ -54,6 +54,8 @@ def verify(
     ]
     if not finished:
         notes.append("The run did not end cleanly, so only the rows that it wrote are checked.")
+    if not finished and info.get("resumed"):
+        notes.append("If it was killed while resuming, its earlier tables are in a subfolder.")
     if unrecorded := info.get("unrecorded_samples"):
         notes.append(f"{unrecorded} samples could not be written, so the tables differ from there.")
     rows, differences = {}, []

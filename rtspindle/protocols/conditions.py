@@ -3,7 +3,7 @@
 from random import Random
 from typing import NamedTuple
 
-from rtspindle.config.protocol import Conditions
+from rtspindle.config.protocol import Conditions, Protocol
 
 _BALANCED = 20
 
@@ -28,5 +28,11 @@ def draw(wanted: Conditions, seed: int, number: int) -> Draw:
     return Draw("target")
 
 
-def in_off_block(wanted: Conditions, since_start_s: float) -> bool:
-    return bool(wanted.blocks_s and since_start_s % sum(wanted.blocks_s) >= wanted.blocks_s[0])
+def block_number(wanted: Protocol, time_s: float) -> int:
+    """Even in an on block, and odd in an off block."""
+    if not (blocks_s := wanted.conditions.blocks_s):
+        return 0
+    cycles, within_s = divmod(
+        time_s - (wanted.window_s[0] if wanted.window_s else 0), sum(blocks_s)
+    )
+    return 2 * int(cycles) + (within_s >= blocks_s[0])

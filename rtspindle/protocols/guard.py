@@ -62,11 +62,7 @@ class Guard:
         """The limits that a train starting then would break."""
         wanted, train = self._wanted, self._wanted.train
         from_s, until_s = wanted.window_s or (0, math.inf)
-        if (
-            not from_s
-            <= onset_s
-            <= until_s - (train.pulses - 1) * train.interval_s - train.duration_s
-        ):
+        if not from_s <= onset_s <= until_s - train.length_s:
             return "outside_window"
         if self.trains >= (wanted.max_per_night or math.inf):
             return "night_limit"

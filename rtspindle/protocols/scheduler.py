@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from rtspindle.config import Config
 from rtspindle.messages import Cue, Event, FlagChange, StateChange, Stimulus
-from rtspindle.protocols.conditions import draw, in_off_block
+from rtspindle.protocols.conditions import block_number, draw
 from rtspindle.protocols.guard import Guard
 
 USUAL_TROUGH_TO_PEAK_S = 0.5
@@ -72,7 +72,8 @@ class Scheduler:
 
     def recheck(self, sample: int) -> list[Stimulus]:
         """Call off what is under way, if something now forbids it."""
-        reason = self._train and self._forbidden(sample, self._train.channel)
+        under_way = self._train or self._awaiting_phase
+        reason = under_way and self._forbidden(sample, under_way.channel)
         return self.call_off(sample, reason) if reason else []
 
     def call_off(self, sample: int, reason: str) -> list[Stimulus]:
@@ -96,7 +97,7 @@ class Scheduler:
         if self.wanted.cue == "spindle_end":
             if event.status == "trigger":
                 self._last_trigger_s = event.decided
-                waiting = self._train is not None and self._train.pulse == 1
+                waiting = self._waiting_cue_id()
                 return self.call_off(event.sample, "called_off") if waiting else []
             if event.status == "confirmed":
                 return self._consider(
@@ -105,11 +106,19 @@ class Scheduler:
         elif event.status == "trigger":
             if self.wanted.phase_deg is not None and not (self._train or self._awaiting_phase):
                 self._awaiting_phase = event
-                return []
+                return self.recheck(event.sample)
             return self._consider(
                 event.sample, event.decided + max(self._delay_s, self._lead_s), event
             )
+        elif event.status == "rejected" and event.id == self._waiting_cue_id():
+            return [] if event.reason == "merged" else self.call_off(event.sample, "retracted")
         return []
+
+    def _waiting_cue_id(self) -> str | None:
+        """The event for which a first pulse has yet to go out."""
+        if self._awaiting_phase:
+            return self._awaiting_phase.id
+        return self._train.cue_id if self._train and self._train.pulse == 1 else None
 
     def _consider(self, sample: int, onset_s: float, event: Event | None) -> list[Stimulus]:
         """A cue calls for a train that starts at `onset_s`."""
@@ -117,16 +126,14 @@ class Scheduler:
         condition, delay_s = draw(wanted.conditions, self._config.seed, self.guard.trains)
         # Limits are held against the undelayed onset too, so that a control gets no extra cues.
         reason = self._forbidden(sample, train.channel) or self._unfit(sample, onset_s, event)
-        reason = (
-            reason
-            or self.guard.forbids_train(onset_s)
-            or self.guard.forbids_train(onset_s + delay_s)
-        )
+        reason = reason or self.guard.forbids_train(onset_s)
+        reason = reason or self.guard.forbids_train(onset_s + delay_s)
+        block = block_number(wanted, onset_s)
+        if block != block_number(wanted, onset_s + delay_s + wanted.train.length_s):
+            reason = reason or "block_edge"
         if reason:
             return self._withhold(train, sample, reason, 1)
-        if in_off_block(
-            wanted.conditions, onset_s - (wanted.window_s[0] if wanted.window_s else 0)
-        ):
+        if block % 2:
             condition, delay_s = "off_block", 0
         level = wanted.level.start + self._ramped * wanted.level.step
         self._train = replace(train, onset_s=onset_s + delay_s, condition=condition, level=level)

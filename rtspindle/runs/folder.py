@@ -63,9 +63,10 @@ class RunLock:
             pass
 
     def close(self) -> None:
-        self._lock.release()
-        with suppress(OSError):
-            Path(self._lock.lock_file).unlink()
+        if self._lock.is_locked:
+            self._lock.release()
+            with suppress(OSError):
+                Path(self._lock.lock_file).unlink()
 
 
 class RunWriter:

@@ -41,6 +41,7 @@ class Tables:
         for name, columns in tables.items():
             if not self.files[name].size:
                 self._writers[name].writerow(columns)
+                self.files[name].flush()
             (folder / f"{name}.json").write_bytes(json.dumps(columns, indent=2).encode() + b"\n")
         self._formats = {
             table: [(name, _number_format(name, each)) for name, each in columns.items()]

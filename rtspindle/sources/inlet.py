@@ -22,7 +22,7 @@ class StreamLostError(Exception):
 class Inlet:
     """Recovery is off: liblsl's own would hide a dead source, or one that came back changed."""
 
-    def __init__(self, info: Any) -> None:
+    def __init__(self, info: Any, busy_s: float = 0) -> None:
         self._lsl = lsl.library()
         self._failures = (self._lsl.util.LostError, self._lsl.util.TimeoutError)
         source = f'The stream "{info.name()}"'
@@ -34,7 +34,9 @@ class Inlet:
         if not self.header.is_signal:
             raise UserError(f"{source} has no numbers at a regular rate. Choose with --stream.")
         # A replay at speed may run far ahead, and a full queue drops samples in silence.
-        queue_s = max(_QUEUE_S, int((self.header.replay_samples or 0) / self.header.rate_hz) + 1)
+        queue_s = max(
+            _QUEUE_S + int(busy_s), int((self.header.replay_samples or 0) / self.header.rate_hz) + 1
+        )
         self._inlet = self._lsl.StreamInlet(info, max_buflen=queue_s, recover=False)
         self._closed = threading.Event()
         self._prober = threading.Thread(target=self._probe_clock, name="lsl-clock", daemon=True)

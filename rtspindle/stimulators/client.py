@@ -3,6 +3,7 @@
 import logging
 import socket
 import threading
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,7 @@ _SILENCE_S = 1.5  # three heartbeats
 _LONGEST_WAIT_S = 2.0  # no pulse is published further ahead
 _TEST_INTERVAL_S = 1.0
 _TEST_LINK_S = 1.5
+_SHAM = CallbackOutput(lambda pulse: None)
 
 log = logging.getLogger("rtspindle")
 
@@ -40,7 +42,8 @@ class Stimulator:
         self._endpoint, self._keys, self._name = endpoint, keys, name or socket.gethostname()
         self._subscriber = Subscriber(endpoint, ["stimulus", "health"], keys=keys)
         self._link: Link | None = None
-        self._heard_s = self._beat_s = 0.0
+        self._heard_s = self._beat_s = self._disarmed_s = 0.0
+        self._pulses: deque[dict[str, Any]] = deque()
         self._last_seq: dict[str, int] = {}
         self._stopping, self._silent = threading.Event(), True
 
@@ -75,11 +78,19 @@ class Stimulator:
         self._stopping.set()
 
     def _step(self, *, deliver: bool) -> None:
-        message = self._subscriber.receive(_POLL_S)
+        if self._pulses:
+            self._take(self._pulses.popleft())
+        else:
+            self._receive(_POLL_S)
+        if not deliver:
+            self._pulses.clear()
+
+    def _receive(self, timeout_s: float) -> None:
+        message = self._subscriber.receive(timeout_s)
         if message and message["topic"] == "health":
             self._hear(message)
-        elif message and deliver and message["status"] == "active":
-            self._take(message)
+        elif message:
+            self._pulses.append(message)
         if not self._silent and now_s() - self._heard_s > _SILENCE_S:
             self._silent = True
             log.warning("No heartbeat from the run. Nothing is delivered until it is back.")
@@ -88,8 +99,10 @@ class Stimulator:
         if not self._link or self._link.run != heartbeat["run"]:
             if self._link:
                 self._link.close()
+            self._disarmed_s = 0.0
             self._link = Link(self._endpoint, heartbeat, self._keys, self._name)
         self._heard_s, self._beat_s = now_s(), heartbeat["lsl_published"]
+        self._disarmed_s = self._disarmed_s if heartbeat["armed"] else self._beat_s
         if self._silent and heartbeat["status"] != "ended":
             self._silent = False
             log.info(
@@ -104,36 +117,41 @@ class Stimulator:
         if not link or link.run != pulse["run"] or pulse["seq"] <= last_seq:
             return  # of an unknown run, or a repeat
         offset_s, fired_s = link.offset_s, None
-        if offset_s is None:
-            reason = "no_clock"
-        elif pulse["late"]:
-            reason = "late"
-        elif now_s() + offset_s > pulse["expires"]:
-            reason = "expired"
-        elif now_s() + offset_s - self._beat_s > _SILENCE_S:
-            reason = "no_heartbeat"
-        elif pulse["due"] - offset_s - now_s() > _LONGEST_WAIT_S:
-            reason = "too_early"
+        reason = "no_clock" if offset_s is None else self._objection(pulse, offset_s)
+        if offset_s is None or reason:
+            link.report(id=pulse["id"], reason=reason)
         else:
+            # A sham pulse goes through every check too, so that no alarm gives a condition away.
+            output = self._output if pulse["status"] == "active" else _SHAM
             try:
-                fired_s = self._output.deliver(
+                fired_s = output.deliver(
                     pulse, pulse["due"] - offset_s, pulse["expires"] - offset_s
                 )
             except Exception:
                 link.report(id=pulse["id"], reason="output_failed")
                 raise
-            reason = "expired"
-        if fired_s is None or offset_s is None:
-            link.report(id=pulse["id"], reason=reason)
-        else:
-            link.report(id=pulse["id"], fired=fired_s + offset_s)
-        if not pulse["blinded"]:
-            log.info(
-                "Pulse %s at %.3f s: %s.",
-                pulse["id"],
-                pulse["onset"],
-                "delivered" if fired_s else f"dropped, {reason}",
-            )
+            reason = "expired" if fired_s is None else None
+            link.report(id=pulse["id"], fired=fired_s and fired_s + offset_s, reason=reason)
+        if pulse["status"] == "active" and not pulse["blinded"]:
+            outcome = f"dropped, {reason}" if reason else "delivered"
+            log.info("Pulse %s at %.3f s: %s.", pulse["id"], pulse["onset"], outcome)
+
+    def _objection(self, pulse: dict[str, Any], offset_s: float) -> str | None:
+        """Listen until the output needs the pulse, and say what then speaks against it."""
+        needed_s = pulse["due"] - offset_s - self._output.notice_s
+        if needed_s - now_s() > _LONGEST_WAIT_S:
+            return "too_early"
+        self._receive(0)
+        while (left_s := needed_s - now_s()) > 0 and not self._stopping.is_set():
+            self._receive(min(left_s, _POLL_S))
+        objections = {
+            "stopped": self._stopping.is_set(),
+            "disarmed": self._disarmed_s >= pulse["lsl_published"],
+            "late": pulse["late"],
+            "expired": now_s() + offset_s > pulse["expires"],
+            "no_heartbeat": now_s() + offset_s - self._beat_s > _SILENCE_S,
+        }
+        return next((reason for reason, holds in objections.items() if holds), None)
 
     def _close(self) -> None:
         self._output.close()

@@ -24,6 +24,8 @@ class Output(ABC):
     """Times are on the clock of `time.perf_counter`."""
 
     description = ""
+    notice_s = 0.005
+    """How long before it is due the output needs a pulse. Until then, it can be called off."""
 
     @abstractmethod
     def deliver(self, pulse: Pulse, due_s: float, expires_s: float) -> float | None:

@@ -1,5 +1,6 @@
 """Sound on a stream that is kept open, each pulse placed at its sample by the device's clock."""
 
+import logging
 import threading
 from dataclasses import dataclass, field
 from os import PathLike
@@ -12,6 +13,7 @@ from rtspindle.errors import UserError
 from rtspindle.stimulators.output import Output, Pulse, now_s
 
 _RAMP_S = 0.005
+_NOTICE_S = 0.02
 _NOISE_S = 10
 _AUDIBLE_HZ = (20, 16000)
 _DEVICE_PATIENCE_S = 1.0
@@ -30,35 +32,40 @@ class _Sound:
 
 
 class Mixer:
-    """Fills the device's buffers. A new sound takes the place of one that is still playing."""
+    """Fills the device's buffers. When a sound starts, it takes the place of any that plays."""
 
     def __init__(self, rate_hz: float) -> None:
         self._rate_hz = rate_hz
-        self.sound: _Sound | None = None
+        self._playing: _Sound | None = None
+        self.next: _Sound | None = None
 
     def schedule(self, samples: NDArray[np.float32], due_s: float, expires_s: float) -> _Sound:
-        self.sound = _Sound(samples, due_s, expires_s)
-        return self.sound
+        self.next = _Sound(samples, due_s, expires_s)
+        return self.next
 
     def fill(self, buffer: NDArray[np.float32], leaves_s: float) -> None:
         """`leaves_s` is when the buffer's first frame will leave the device."""
-        buffer.fill(0)
-        sound, start = self.sound, 0
-        if sound and not sound.settled.is_set():
-            start = max(round((sound.due_s - leaves_s) * self._rate_hz), 0)
-            if start >= len(buffer):
-                return
+        self._play(buffer)
+        sound = self.next
+        if not sound or sound.settled.is_set():
+            return
+        start = max(round((sound.due_s - leaves_s) * self._rate_hz), 0)
+        if start < len(buffer):
             if leaves_s <= sound.expires_s:
-                sound.started_s = leaves_s + start / self._rate_hz
+                sound.started_s, self._playing = leaves_s + start / self._rate_hz, sound
+                self._play(buffer[start:])
             sound.settled.set()
-        if sound and sound.started_s is not None:
-            part = sound.samples[sound.played : sound.played + len(buffer) - start]
-            buffer[start : start + len(part)] = part
+
+    def _play(self, buffer: NDArray[np.float32]) -> None:
+        buffer.fill(0)
+        if sound := self._playing:
+            part = sound.samples[sound.played : sound.played + len(buffer)]
+            buffer[: len(part)] = part
             sound.played += len(part)
 
 
 class SoundOutput(Output):
-    """Pink noise for the pulse's duration, or a whole WAV file, at the pulse's level.
+    """Pink noise or a WAV file, at the pulse's level and for no longer than its duration.
 
     A pulse leaves the device `latency_s` after it is due. That is part of the output's delay.
     """
@@ -93,17 +100,18 @@ class SoundOutput(Output):
             raise UserError(
                 f"Cannot open the sound device: {error}. To list them: python -m sounddevice"
             ) from None
+        self.notice_s, self._warned = self.latency_s + _NOTICE_S, False
         self.description = (
             f"Sound on {info['name']}. Its latency of {1000 * self.latency_s:.0f} ms belongs in "
             "protocol.output_delay_s."
         )
 
     def deliver(self, pulse: Pulse, due_s: float, expires_s: float) -> float | None:
-        samples = self._burst(pulse["duration"]) if self._recorded is None else self._recorded
+        samples = self._cut(pulse["duration"])
         scaled = (samples * min(max(pulse["level"], 0), 1)).astype(np.float32)
         sound = self._mixer.schedule(scaled, due_s + self.latency_s, expires_s + self.latency_s)
         if not sound.settled.wait(max(expires_s - now_s(), 0) + _DEVICE_PATIENCE_S):
-            self._mixer.sound = None
+            self._mixer.next = None
             raise OSError("the sound device has stopped")
         return None if sound.started_s is None else sound.started_s - self.latency_s
 
@@ -111,11 +119,21 @@ class SoundOutput(Output):
         self._stream.abort()
         self._stream.close()
 
-    def _burst(self, duration_s: float) -> NDArray[np.float32]:
-        noise = self._noise[: max(round(duration_s * self._rate_hz), 1)]
-        from_edge = np.minimum(np.arange(len(noise)), np.arange(len(noise))[::-1]) + 1
-        ramp = np.minimum(from_edge / (_RAMP_S * self._rate_hz), 1)
-        return np.asarray(noise * ramp, np.float32)[:, None]
+    def _cut(self, duration_s: float) -> NDArray[np.float32]:
+        """Blanking and refractory periods go by the pulse's duration, so nothing may outlast it."""
+        count, recorded = max(round(duration_s * self._rate_hz), 1), self._recorded
+        if recorded is not None and len(recorded) <= count:
+            return recorded
+        if recorded is not None and not self._warned:
+            self._warned = True
+            logging.getLogger("rtspindle").warning(
+                "The WAV file is cut to protocol.train.duration_s."
+            )
+        samples = (self._noise[:, None] if recorded is None else recorded)[:count]
+        from_edge = np.minimum(np.arange(len(samples)), np.arange(len(samples))[::-1])[:, None] + 1
+        return np.asarray(
+            samples * np.minimum(from_edge / (_RAMP_S * self._rate_hz), 1), np.float32
+        )
 
     def _fill(self, buffer: NDArray[np.float32], frames: int, times: Any, status: Any) -> None:
         ahead_s = times.outputBufferDacTime - times.currentTime

@@ -136,7 +136,8 @@ def test_a_blinded_run_shows_no_condition(serve, amplifier, name, night, start, 
     running.stop()
     assert [listener.wait(PATIENCE_S) for listener in listeners] == [0, 0]
     assert {"active", "sham"} <= set(read_run(tmp_path / "run").stimuli["status"])
-    assert "stimulus" in shown.read_text()
+    assert "confirmed" in shown.read_text()
+    assert json.loads(status)["pulses"] > 4
     assert not any(
         word in shown.read_text() + status for word in ("sham", "active", "target", "level")
     )

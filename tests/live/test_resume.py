@@ -54,6 +54,8 @@ def test_a_night_goes_on_disarmed_with_its_baselines_and_limits(
     )
 
     running = serve(None)
+    with pytest.raises(UserError, match="still going"):
+        Service(None, folder)
     running.reaches(stream=name)
     with Controller(running.service.endpoint, timeout_s=PATIENCE_S) as controller:
         assert controller.status()["armed"] is False

@@ -184,3 +184,40 @@ def test_polarity_never_flips_while_armed():
         engine.process(-night.samples)
         polarities.append(engine.summary()[0].polarity)
     assert polarities == ["negative", "positive"]
+
+
+def test_a_trigger_from_a_backlog_waits_for_no_phase():
+    config = load_config(
+        protocol="spindle", settings={"gate.mode": "open", "protocol.phase_deg": 0}
+    )
+    messages = run(config, [])
+    first = only(messages, Stimulus, status="active")[0]
+    at = only(messages, id=first.cue_id)[0].sample
+    rows = only(
+        run(config, [(at, Hold(True)), (at + 1, Hold(False))]), Stimulus, cue_id=first.cue_id
+    )
+    assert [row.reason for row in rows] == ["backlog"]
+
+
+def test_a_cue_that_is_rejected_meanwhile_brings_no_pulse():
+    settings = {"gate.mode": "open", "protocol.delay_s": 2.5, "spindle.sensitivity": 2}
+    messages = run(load_config(protocol="spindle", settings=settings), [])
+    rejected = {event.id for event in only(messages, status="rejected") if event.reason != "merged"}
+    assert only(messages, Stimulus, reason="retracted")
+    assert not rejected & {row.cue_id for row in only(messages, Stimulus, status="active")}
+
+
+def test_no_active_pulse_falls_in_an_off_block():
+    conditions = {"blocks_s": [3, 3], "random_share": 0.5}
+    rows = only(
+        run(
+            load_config(
+                protocol="ngo2013",
+                settings={"gate.mode": "open", "protocol.conditions": conditions},
+            ),
+            [],
+        ),
+        Stimulus,
+    )
+    assert {row.onset % 6 < 3 for row in rows if row.status == "active"} == {True}
+    assert "block_edge" in {row.reason for row in rows}

@@ -32,11 +32,11 @@ class Script:
         self.reports |= {report.id: report for report in request.reports}
         return {"clock": time.perf_counter() + AHEAD_S}
 
-    def beat(self, ago_s=-PATIENCE_S):
+    def beat(self, ago_s=-PATIENCE_S, armed=True):
         """By default from the future, so that no pause of this machine makes it stale."""
         fields = {
             "status": "running",
-            "armed": True,
+            "armed": armed,
             "last_seq": {},
             "control": self.control.endpoint,
         }
@@ -46,7 +46,14 @@ class Script:
 
     def pulse(self, id, in_s=0.05, lasts_s=PATIENCE_S, **fields):
         due_s = time.perf_counter() + AHEAD_S + in_s
-        usual = {"id": id, "status": "active", "onset": 1.0, "late": False, "blinded": False}
+        usual = {
+            "id": id,
+            "status": "active",
+            "onset": 1.0,
+            "late": False,
+            "lsl_published": due_s - in_s,
+            "blinded": False,
+        }
         self.publisher.send("stimulus", usual | {"due": due_s, "expires": due_s + lasts_s} | fields)
         return due_s
 
@@ -92,9 +99,17 @@ def test_what_is_expired_late_repeated_or_sham_is_not_delivered(script):
         "expired": "expired",
         "late": "late",
         "far": "too_early",
+        "sham": None,
         "once": None,
         "last": None,
     }
+
+
+def test_a_disarm_calls_off_a_pulse_that_the_client_already_has(script):
+    script.pulse("published", in_s=1.9)
+    script.beat(armed=False)
+    assert until(lambda: script.reports.get("published")).reason == "disarmed"
+    assert script.fired == []
 
 
 def test_it_goes_silent_when_heartbeats_stop(script):

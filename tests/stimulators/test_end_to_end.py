@@ -145,7 +145,7 @@ def test_a_pulse_reaches_portaudio(rig, tmp_path, kind):
                 heard.extend(frames[frames != 0])
 
     threading.Thread(target=listen, daemon=True).start()
-    wavfile.write(wav := tmp_path / "cue.wav", 44100, np.full(4410, 16384, np.int16))
+    wavfile.write(wav := tmp_path / "cue.wav", 44100, np.full(2205, 16384, np.int16))
     rig.connect(
         *(["--sound"] if kind == "noise" else ["--wav", wav]),
         env=os.environ | {"ALSA_CONFIG_PATH": str(config)},
