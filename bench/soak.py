@@ -2,8 +2,8 @@
 
     python -m bench.soak [HOURS] [FAULTS]
 
-The service and a logging client are processes of their own, and this one is the amplifier. One of its
-channels counts the samples, so that it can be told afterwards which were recorded.
+The service and a logging client are processes of their own, and this one is the amplifier. One of
+its channels counts the samples, to tell afterwards which were recorded.
 """
 
 import json
@@ -191,7 +191,7 @@ def judge(night: Night, memory_mb: list[float]) -> dict[str, bool]:
         )
         for path in (night.run / "messages.jsonl", night.heard)
     )
-    sent = night.amplifier.sent
+    sent, first_mb, last_mb = night.amplifier.sent, memory_mb[0], memory_mb[-1]
     return {
         f"{len(numbers)} of {sent} samples are in raw.xdf, in order": np.array_equal(
             numbers, np.arange(sent)
@@ -199,10 +199,7 @@ def judge(night: Night, memory_mb: list[float]) -> dict[str, bool]:
         f"{gaps} gaps are recorded, for {night.losses} losses": gaps >= night.losses,
         "verify passes": bool(verify(night.run)),
         f"the logger has {heard.total()} of {logged.total()} messages": heard == logged,
-        f"memory went from {memory_mb[0]:.0f} MB after an hour to {memory_mb[-1]:.0f} MB": memory_mb[
-            -1
-        ]
-        < 1.05 * memory_mb[0],
+        f"memory went from {first_mb:.0f} MB to {last_mb:.0f} MB": last_mb < 1.05 * first_mb,
     }
 
 

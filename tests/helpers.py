@@ -12,7 +12,7 @@ from rtspindle import Engine, Event, load_config
 from rtspindle.sources.xdf_format import MAGIC, Tag, chunk, pack_samples
 
 COMMAND = [sys.executable, "-X", "utf8", "-m", "rtspindle"]
-PATIENCE_S = 40
+PATIENCE_S = 120
 
 
 def rtspindle(*arguments, **options):

@@ -1,4 +1,4 @@
-"""The look before lights-out: listen to a stream for a few seconds, and hold it against a profile."""
+"""The look before lights-out: listen to a stream for a moment, and hold it against a profile."""
 
 import shutil
 import time
@@ -157,7 +157,9 @@ def _signal(
 
     sizes_uv = rms_uv(1, 30)
     plausible = config.health.min_rms_uv < np.median(sizes_uv) < config.health.max_peak_uv / 2
-    sizes = f"{np.median(sizes_uv):.3g} µV RMS at 1-30 Hz (from {sizes_uv.min():.3g} to {sizes_uv.max():.3g})."
+    sizes = "{:.3g} µV RMS at 1-30 Hz (from {:.3g} to {:.3g}).".format(
+        *np.quantile(sizes_uv, (0.5, 0, 1))
+    )
     yield Finding(
         "scale",
         sizes + ("" if plausible else " That is not EEG in µV: see --unit."),
@@ -168,7 +170,8 @@ def _signal(
             rms_uv(mains_hz - 1, mains_hz + 1).max(),
             mains_hz in config.mains.frequencies_hz,
         )
-        text = f"Up to {most_uv:.1f} µV RMS at {mains_hz} Hz, which is {'' if notched else 'not '}notched."
+        treated = "notched" if notched else "not notched"
+        text = f"Up to {most_uv:.1f} µV RMS at {mains_hz} Hz, which is {treated}."
         yield Finding(
             "mains",
             text,

@@ -73,7 +73,7 @@ class Survivor:
         log.info("Resuming: going through %.0f s of recording first.", self.duration_s)
         if self._info["software"] != software() or self._info.get("unrecorded_samples"):
             log.warning(
-                "The software has changed, or samples were lost, so the night's tables may come out "
+                "The software has changed, or samples were lost, so the tables may come out "
                 "otherwise than they were. The originals are kept in a subfolder."
             )
         writer = RunWriter.reopen(self._folder, run_id, self._info)

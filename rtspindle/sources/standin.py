@@ -42,7 +42,7 @@ def _neuroscan(night: Night) -> _Bridge:
 
 
 def _micromed(night: Night) -> _Bridge:
-    """Contacts under two kinds of name, and other channels that are declared as EEG all the same."""
+    """Contacts under two kinds of name, and other channels that are declared as EEG too."""
     contacts, others = range(_CONTACTS), ["MKR1+", "MKR2+", "DC01", "POL $A1", "ECG1+"]
     names = (f"{chr(ord('A') + index // _PER_SHAFT)}{index % _PER_SHAFT + 1}" for index in contacts)
     labels = [
@@ -107,7 +107,7 @@ class StandIn:
         start_s = pylsl.local_clock()
         for end_s, block in self._blocks():
             time.sleep(max(start_s + end_s / self._speed - pylsl.local_clock(), 0))
-            # A bridge stamps a block as it pushes it. At any other speed that would look like a gap.
+            # A bridge stamps a block as it pushes it. At another speed that would look like a gap.
             outlet.push_chunk(block, 0.0 if self._speed == 1 else start_s + end_s)
         deadline_s = time.monotonic() + _LINGER_S
         while outlet.have_consumers() and time.monotonic() < deadline_s:

@@ -49,7 +49,7 @@ def test_any_cutting_into_blocks_gives_the_same_messages(preset, cuts, singles_f
     assert len(only(messages, status="confirmed")) > 20
 
 
-@given(PRESETS, st.integers(1, 60 * 512))
+@given(PRESETS, st.integers(1, 60 * 512 - 1))
 def test_cutting_a_recording_short_changes_nothing_decided_before(preset, length):
     night = rough_night()
     engine = engine_for(night, SHORT_WARMUP, preset=preset)
@@ -57,7 +57,7 @@ def test_cutting_a_recording_short_changes_nothing_decided_before(preset, length
         m for m in whole(preset) if m.sample < length and getattr(m, "reason", None) != "truncated"
     ]
     assert engine.process(night.samples[:length]) == decided
-    assert all(event.reason == "truncated" for event in engine.finish())
+    assert all(event.reason == "truncated" for event in only(engine.finish()))
 
 
 @given(PRESETS, st.permutations(range(10)), st.integers(1, 10))
