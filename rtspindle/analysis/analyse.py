@@ -1,22 +1,20 @@
 """The analyses of a night, from its run folder."""
 
-import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from rtspindle.analysis.measures import association, coupling, density, timing
 from rtspindle.analysis.measures.columns import TABLES
 from rtspindle.analysis.measures.results import Results, write_tables
+from rtspindle.analysis.night import Night
 from rtspindle.analysis.reference.channel import Band, Floats
-from rtspindle.analysis.traces import Trace, Traces, open_traces, spans_of
-from rtspindle.config.load import PathArgument, validate
+from rtspindle.analysis.traces import Trace, Traces
+from rtspindle.config.load import PathArgument
 from rtspindle.engine.montage import find_label
-from rtspindle.errors import UserError, listing
-from rtspindle.offline.signal import Signal, open_recording
+from rtspindle.errors import UserError
 from rtspindle.runs.folder import check_vacant
 from rtspindle.runs.run import Run, read_run
 
@@ -25,7 +23,6 @@ _OF_SIGNALS = (
     *("sigma_bins", "sigma_correlation", "onset_phase"),
     *("gamma_before_onset", "coupling", "thalamocortical"),
 )
-_HIGHEST_SHARE = 0.48  # of the rate: a band needs room for its upper flank
 
 
 def analyse(
@@ -43,7 +40,7 @@ def analyse(
     thalamic channels. The tables are written only if `out` is given.
     """
     folder = None if isinstance(run, Run) else Path(run)
-    night = _Night(run if isinstance(run, Run) else read_run(run))
+    night = Night(run if isinstance(run, Run) else read_run(run))
     names = [thalamus] if isinstance(thalamus, str) else thalamus
     thalamic = list(dict.fromkeys(find_label(name, night.channels, "The run") for name in names))
     if out:
@@ -54,7 +51,7 @@ def analyse(
         _between_channels(night, results)
         with ExitStack() as stack:
             try:
-                traces = _open(night, Path(source) if source else None, folder, stack)
+                traces = night.open(Path(source) if source else None, folder, stack)
             except UserError as error:
                 if source:
                     raise
@@ -69,27 +66,7 @@ def analyse(
     return tables
 
 
-class _Night:
-    """A run, with its confirmed NREM events at hand by channel and kind."""
-
-    def __init__(self, run: Run) -> None:
-        self.run, self.config = run, validate(run.info["config"])
-        summary, events = run.info["summary"], run.events
-        self.channels = list(summary["channels"] if summary else events["channel"].unique())
-        counted = events[(events["status"] == "confirmed") & (events["state"] == "nrem")]
-        self._groups, self._none = (
-            dict(iter(counted.groupby(["channel", "trial_type"]))),
-            events[:0],
-        )
-
-    def spans(self, channel: str, kind: str) -> Floats:
-        return spans_of(self._groups.get((channel, kind), self._none))
-
-    def troughs_s(self, channel: str) -> Floats:
-        return np.asarray(self._groups.get((channel, "downstate"), self._none)["peak"], float)
-
-
-def _within_channels(night: _Night, results: Results) -> None:
+def _within_channels(night: Night, results: Results) -> None:
     results.add("density", density.density(night.run, night.channels, [*night.config.detectors]))
     for channel in night.channels:
         for kind in _BURSTS:
@@ -99,7 +76,7 @@ def _within_channels(night: _Night, results: Results) -> None:
             results.add("trough_order", timing.trough_order(*times_s), **names)
 
 
-def _between_channels(night: _Night, results: Results) -> None:
+def _between_channels(night: Night, results: Results) -> None:
     if len(night.channels) < 2:
         results.note(("concordance", "slow_wave_order"), "Skipped. The run has only one channel.")
         return
@@ -110,37 +87,15 @@ def _between_channels(night: _Night, results: Results) -> None:
     results.add("slow_wave_order", timing.slow_wave_order(troughs_s))
 
 
-def _open(night: _Night, source: Path | None, folder: Path | None, stack: ExitStack) -> Traces:
-    """The run's own signals. Another recording is refused, as far as that can be told."""
-    origin, summary = night.run.info["source"], night.run.info["summary"]
-    if not (path := source or (folder if origin["live"] else origin.get("path"))):
-        raise UserError("The run does not say which file holds its samples.")
-    recording = open_recording(Path(path), night.config.stream.name)
-    states_rate = any(channel.rate_hz for channel in recording.channels)
-    signal = Signal(recording, night.config, None if states_rate else origin["rate_hz"])
-    if not math.isclose(signal.rate_hz, origin["rate_hz"], rel_tol=2e-3):
-        raise UserError(f"{path} is not the run's recording: it is at {signal.rate_hz:g} Hz.")
-    signal.rate_hz = origin["rate_hz"]  # --rate may have corrected the file's own a little
-    traces = stack.enter_context(open_traces(signal, night.config, night.run))
-    if absent := [name for name in night.channels if name not in traces.channels]:
-        raise UserError(f"{path} is not the run's recording: it has no {listing(absent)}.")
-    length_s = traces.samples / traces.rate_hz
-    if not traces.samples or (summary and abs(length_s - summary["duration_s"]) > 1):
-        raise UserError(
-            f"{path} is not the run's recording: its {length_s:g} s are another length."
-        )
-    return traces
-
-
 def _of_signals(
-    night: _Night,
+    night: Night,
     traces: Traces,
     thalamic: list[str],
     results: Results,
     on_progress: Callable[[float], None],
 ) -> None:
     def holds(table: str, band_hz: Band) -> bool:
-        if not (fits := band_hz[1] <= _HIGHEST_SHARE * traces.rate_hz):
+        if not (fits := band_hz[1] <= coupling.HIGHEST_SHARE * traces.rate_hz):
             band = "{:g}-{:g} Hz".format(*band_hz)
             results.note([table], f"Skipped at {band}, which {traces.rate_hz:g} Hz cannot hold.")
         return fits

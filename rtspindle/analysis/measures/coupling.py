@@ -11,6 +11,7 @@ from rtspindle.analysis.traces import Trace
 
 GAMMA_BANDS_HZ = ((40, 80), (80, 120))  # Takeuchi's
 HIGH_GAMMA_HZ = (60, 100)  # Gonzalez's
+HIGHEST_SHARE = 0.48  # of the rate: a band needs room for its upper flank
 
 _SLOW_HZ = (0.1, 1)
 _SLOW_CLEARANCE_S = 2  # sound signal on either side, for a slow wave's phase to mean anything
@@ -36,7 +37,7 @@ def onset_phase(trace: Trace, onsets_s: Floats) -> Rows:
 def gamma_before_onset(trace: Trace, spindles: Floats, band_hz: Band) -> Rows:
     """Against every stretch of NREM of the same length that no spindle touches or follows."""
     rate_hz, width = trace.rate_hz, round(_BEFORE_S * trace.rate_hz)
-    before = _windows(trace, spindles[:, 0] - _BEFORE_S, _BEFORE_S)
+    before = sound_windows(trace, spindles[:, 0] - _BEFORE_S, _BEFORE_S)
     free = trace.nrem.copy()
     for onset, end in trace.samples_at(spindles):
         free[max(onset - width, 0) : end] = False
@@ -63,7 +64,7 @@ def phase_amplitude(trace: Trace, onsets_s: Floats, band_hz: Band, seed: int) ->
     A permutation rolls each event's amplitude by a lag of its own. One lag for all would only turn
     the mean vector, since the bursts are nearly periodic, and not shorten it.
     """
-    windows = _windows(trace, onsets_s, 2 / band_hz[0])
+    windows = sound_windows(trace, onsets_s, 2 / band_hz[0])
     count, width = windows.shape
     if count < 2:
         return
@@ -92,8 +93,8 @@ def _sound_starts(trace: Trace, starts_s: Floats, length_s: float) -> NDArray[np
     return np.array([at for at in inside if trace.sound[at : at + width].all()], np.intp)
 
 
-def _windows(trace: Trace, starts_s: Floats, length_s: float) -> NDArray[np.intp]:
-    """Their samples, shaped (windows, samples)."""
+def sound_windows(trace: Trace, starts_s: Floats, length_s: float) -> NDArray[np.intp]:
+    """The samples of those that lie wholly in sound signal, shaped (windows, samples)."""
     starts = _sound_starts(trace, starts_s, length_s)
     return np.asarray(starts[:, None] + np.arange(round(length_s * trace.rate_hz)))
 

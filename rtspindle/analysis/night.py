@@ -1,0 +1,76 @@
+"""A run as the analyses see it: its settings, its events by channel, and its signals."""
+
+import math
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from rtspindle.analysis.reference.channel import Floats
+from rtspindle.analysis.traces import Traces, open_traces, spans_of
+from rtspindle.config import Config
+from rtspindle.config.load import validate
+from rtspindle.config.signal import Montage
+from rtspindle.engine.montage import resolve_montage
+from rtspindle.errors import UserError, listing
+from rtspindle.offline.signal import Signal, open_recording
+from rtspindle.runs.run import Run
+
+
+class Night:
+    """A run, with its confirmed NREM events at hand by channel and kind."""
+
+    def __init__(self, run: Run) -> None:
+        self.run, self.config = run, validate(run.info["config"])
+        origin, events = run.info["source"], run.events
+        self.montage = resolve_montage(self.config.montage, [*origin["scales_uv"]], origin["name"])
+        self.channels = [each.name for each in self.montage.brain]
+        self.counted = events[(events["status"] == "confirmed") & (events["state"] == "nrem")]
+        self._groups = dict(iter(self.counted.groupby(["channel", "trial_type"])))
+
+    def events(self, channel: str, kind: str) -> pd.DataFrame:
+        return self._groups.get((channel, kind), self.counted[:0])
+
+    def spans(self, channel: str, kind: str) -> Floats:
+        return spans_of(self.events(channel, kind))
+
+    def troughs_s(self, channel: str) -> Floats:
+        return np.asarray(self.events(channel, "downstate")["peak"], float)
+
+    def open(
+        self, source: Path | None, folder: Path | None, stack: ExitStack, only: Sequence[str] = ()
+    ) -> Traces:
+        """The run's own signals, or `only` some. Another recording is refused, if that shows."""
+        origin, summary = self.run.info["source"], self.run.info["summary"]
+        if not (path := source or (folder if origin["live"] else origin.get("path"))):
+            raise UserError("The run does not say which file holds its samples.")
+        config = self._narrowed(only) if only else self.config
+        recording = open_recording(Path(path), config.stream.name)
+        states_rate = any(channel.rate_hz for channel in recording.channels)
+        signal = Signal(recording, config, None if states_rate else origin["rate_hz"])
+        if not math.isclose(signal.rate_hz, origin["rate_hz"], rel_tol=2e-3):
+            raise UserError(f"{path} is not the run's recording: it is at {signal.rate_hz:g} Hz.")
+        signal.rate_hz = origin["rate_hz"]  # --rate may have corrected the file's own a little
+        traces = stack.enter_context(open_traces(signal, config, self.run))
+        if absent := [name for name in only or self.channels if name not in traces.channels]:
+            raise UserError(f"{path} is not the run's recording: it has no {listing(absent)}.")
+        length_s = traces.samples / traces.rate_hz
+        if not traces.samples or (summary and abs(length_s - summary["duration_s"]) > 1):
+            raise UserError(
+                f"{path} is not the run's recording: its {length_s:g} s are another length."
+            )
+        return traces
+
+    def _narrowed(self, names: Sequence[str]) -> Config:
+        """Settings that derive these channels just as the run did, and read no others."""
+        kept = [each for each in self.montage.brain if each.name in names]
+        singles = tuple(each.plus for each in kept if not each.minus)
+        montage = Montage(
+            channels=singles,
+            bipolar=tuple((each.plus, each.minus) for each in kept if each.minus),
+            reference=self.montage.reference if singles else (),
+            emg=(),
+        )
+        return self.config.model_copy(update={"montage": montage})
