@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from rtspindle.analysis.compare import compare
     from rtspindle.analysis.delay import measure_delay
     from rtspindle.analysis.export import export_annotations, export_edf
+    from rtspindle.analysis.report import report
     from rtspindle.analysis.score import score
     from rtspindle.bus.client import Controller, Subscriber
     from rtspindle.config import Config, load_config
@@ -79,6 +80,7 @@ __all__ = [
     "load_config",
     "measure_delay",
     "read_run",
+    "report",
     "score",
     "simulate",
     "verify",
@@ -90,6 +92,7 @@ _HOMES = {
     "analysis.compare": ("compare",),
     "analysis.delay": ("measure_delay",),
     "analysis.export": ("export_annotations", "export_edf"),
+    "analysis.report": ("report",),
     "analysis.score": ("score",),
     "bus.client": ("Controller", "Subscriber"),
     "config": ("Config", "load_config"),

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from rtspindle.config import Config
 from rtspindle.config.load import validate
 from rtspindle.config.signal import Montage
 from rtspindle.engine.montage import resolve_montage
+from rtspindle.engine.support import Support
 from rtspindle.errors import UserError, listing
 from rtspindle.offline.signal import Signal, open_recording
 from rtspindle.runs.run import Run
@@ -29,6 +31,11 @@ class Night:
         self.channels = [each.name for each in self.montage.brain]
         self.counted = events[(events["status"] == "confirmed") & (events["state"] == "nrem")]
         self._groups = dict(iter(self.counted.groupby(["channel", "trial_type"])))
+
+    @cached_property
+    def served(self) -> Config:
+        """The settings as the engine applied them: less what it skipped, with channels by name."""
+        return Support(self.config, self.run.info["source"]["rate_hz"], self.montage).config
 
     def events(self, channel: str, kind: str) -> pd.DataFrame:
         return self._groups.get((channel, kind), self.counted[:0])

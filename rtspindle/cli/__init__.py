@@ -18,10 +18,12 @@ from rtspindle.cli import (
     demo,
     detect,
     export,
+    init,
     keys,
     listen,
     profiles,
     replay,
+    report,
     run,
     score,
     simulate,
@@ -55,9 +57,11 @@ for _command in (
     compare.compare,
     delay.delay,
     keys.keys,
+    report.report,
     analyse.analyse,
     export.export,
     profiles.profiles,
+    init.init,
 ):
     app.command()(_command)
 app.add_typer(bridge.app, name="bridge")
