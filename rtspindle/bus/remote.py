@@ -35,18 +35,21 @@ def connect(kind: int, endpoint: str, keys: Keys) -> zmq.Socket[bytes]:
     return socket
 
 
+def announced(endpoint: str, other: str) -> str:
+    """Where to reach another socket, which a heartbeat on `endpoint` has named."""
+    if not other.startswith("tcp://"):
+        return other
+    # The service does not know by which address it is reached.
+    host = endpoint.rpartition(":")[0] if endpoint.startswith("tcp://") else "tcp://127.0.0.1"
+    return f"{host}:{other.rpartition(':')[2]}"
+
+
 class Remote:
     """Talks to the run that sent a heartbeat on `endpoint`, and to no later one."""
 
     def __init__(self, endpoint: str, heartbeat: Mapping[str, Any], keys: Keys = None) -> None:
         self.run: str = heartbeat["run"]
-        control: str = heartbeat["control"]
-        if control.startswith("tcp://"):  # the service does not know by which address it is reached
-            host = (
-                endpoint.rpartition(":")[0] if endpoint.startswith("tcp://") else "tcp://127.0.0.1"
-            )
-            control = f"{host}:{control.rpartition(':')[2]}"
-        self._socket = connect(zmq.REQ, control, keys)
+        self._socket = connect(zmq.REQ, announced(endpoint, heartbeat["control"]), keys)
 
     def ask(self, op: str, timeout_s: float = 5, **fields: Any) -> dict[str, Any]:
         """Raise `UserError` if the request is refused, or not answered in time."""

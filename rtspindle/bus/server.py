@@ -53,10 +53,10 @@ class Server:
         self._context.term()
 
 
-def beside(endpoint: str) -> str:
+def beside(endpoint: str, name: str = "control") -> str:
     """An endpoint for a second socket: any free port on the same interface."""
     return (
-        f"{endpoint}.control"
+        f"{endpoint}.{name}"
         if endpoint.startswith("ipc://")
         else f"{endpoint.rpartition(':')[0]}:*"
     )

@@ -129,7 +129,7 @@ class HealthMessage(Envelope):
 
     `last_seq` has the latest `seq` of every other topic, so that a client can tell that it has
     missed the last message too. `pulses` counts active and sham ones together. `control` is the
-    control socket's endpoint.
+    control socket's endpoint, and `traces` the traces socket's.
     """
 
     status: StreamStatus
@@ -147,6 +147,7 @@ class HealthMessage(Envelope):
     pulses: int
     stimulators: list[str]
     control: str
+    traces: str
     last_seq: dict[str, int]
 
 

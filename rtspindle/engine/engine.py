@@ -17,6 +17,7 @@ from rtspindle.engine.montage import resolve_montage
 from rtspindle.engine.notices import STATES, Collector
 from rtspindle.engine.sequence import Sequencer
 from rtspindle.engine.summary import summarise_channel
+from rtspindle.engine.traces import Tracer
 from rtspindle.errors import UserError, listing
 from rtspindle.messages import (
     Arm,
@@ -52,6 +53,7 @@ class Engine:
             raise UserError(f"At most {MAX_CHANNELS} channels can be used. Pick with --channels.")
         self._machine = Machine(config, self.rate_hz, self.labels, montage)
         self._clock, self._collector = self._machine.core.clock, Collector(self._machine)
+        self.tracer = Tracer(self._machine)  # internal, for the monitor
         self._missing = 0
         self._finished = self._held = False
 

@@ -28,6 +28,7 @@ from rtspindle.live.feed import Feed
 from rtspindle.live.resume import Survivor
 from rtspindle.live.session import Plan, Session
 from rtspindle.live.status import Reporter, Status
+from rtspindle.live.traces import TraceSocket
 from rtspindle.messages import Arm, Change, Command, Hold, Note
 from rtspindle.runs.folder import Info, check_vacant, new_run_id
 from rtspindle.sources import lsl
@@ -70,14 +71,14 @@ class Service:
             self._control = stack.enter_context(
                 closing(ControlSocket(server, control or beside(publish), run_id))
             )
+            self._traces = stack.enter_context(closing(TraceSocket(server, publish, run_id)))
             if not self._plan.survivor:
                 check_vacant(self._plan.out)
             self._sockets = stack.pop_all()
         self._stopping, self._deliveries = threading.Event(), Deliveries()
         self._commands: deque[tuple[Command, Future[None]]] = deque()
-        self._reporter = Reporter(
-            self._plan.config, self._publisher, self._control.endpoint, self._deliveries
-        )
+        sockets = {"control": self._control.endpoint, "traces": self._traces.endpoint}
+        self._reporter = Reporter(self._plan.config, self._publisher, sockets, self._deliveries)
         self._reporter.armed = armed
         self.endpoint = self._publisher.endpoint
         """Where it publishes, with the port filled in if that was `*`."""
@@ -141,6 +142,7 @@ class Service:
             session.command(Hold(False))
         if reporter.armed != session.engine.armed:
             session.command(Arm(reporter.armed))
+        self._traces.follow(session.engine)
         return session
 
     def _follow(self, feed: Feed, session: Session) -> None:
@@ -188,6 +190,7 @@ class Service:
     def _attend(self, stream: StreamStatus, urgent: bool = False) -> None:
         self._obey()
         self._reporter.report(stream, urgent)
+        self._traces.send()
 
     def _obey(self) -> None:
         reporter = self._reporter

@@ -44,9 +44,9 @@ class Status:
 
 class Reporter:
     def __init__(
-        self, config: Config, publisher: Publisher, control: str, deliveries: Deliveries
+        self, config: Config, publisher: Publisher, sockets: dict[str, str], deliveries: Deliveries
     ) -> None:
-        self._config, self._publisher, self._control = config, publisher, control
+        self._config, self._publisher, self._sockets = config, publisher, sockets
         self._deliveries, self._clock = deliveries, lsl.library().local_clock
         self._next_s = 0.0
         self.session: Session | None = None
@@ -91,7 +91,7 @@ class Reporter:
         self.heartbeat = asdict(status) | {
             "sample": max(session.engine.samples - 1, 0) if session else 0,
             "lsl_published": now_s,
-            "control": self._control,
+            **self._sockets,
             "last_seq": {t: seq for t, seq in self._publisher.last_seq.items() if t != "health"},
         }
         self.published.append(self._publisher.send("health", self.heartbeat))

@@ -1,0 +1,79 @@
+"""A channel's recent signal and evidence, read out of the kernel's memory. Nothing is changed."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rtspindle.bus.traces import Curve, Evidence, Trace
+from rtspindle.detectors.outbox import Topic
+from rtspindle.dsp.fir import RING
+from rtspindle.engine.machine import Machine
+
+
+class Tracer:
+    def __init__(self, machine: Machine) -> None:
+        self._machine, self._clock = machine, machine.core.clock
+        self._ticks = self._hops = range(0)
+        self._tick_s = self._hop_s = 0.0  # the times of the newest
+
+    @property
+    def protocol_channels(self) -> list[str]:
+        """By their names in the montage."""
+        protocol = self._machine.config.protocol
+        return list(protocol.channels) if protocol else []
+
+    def advance(self) -> bool:
+        """Move on to what has come since the last call, and return whether there is any.
+
+        That reaches back no further than the rings do, and not across a gap.
+        """
+        clock = self._clock
+        unbroken_s = clock.time_s - (clock.settled_s - self._machine.core.health.recovery_s)
+        since_hop_s = (clock.ticks_per_hop - 1 - clock.ticks_to_hop) / clock.tick_hz
+        self._ticks = _fresh(self._ticks, clock.tick, unbroken_s * clock.tick_hz)
+        self._hops = _fresh(self._hops, clock.hop, (unbroken_s - since_hop_s) / clock.hop_s)
+        self._tick_s = float(clock.time_s - clock.front_delay_s)
+        self._hop_s = float(self._tick_s - since_hop_s)
+        return bool(self._ticks)
+
+    def read(self, channel: int) -> Trace:
+        tile, lane = self._machine.place(channel)
+        kinds = self._machine.config.detectors if tile.channels.each[lane].is_brain else ()
+        step_s = 1 / float(self._clock.tick_hz)
+        return Trace(
+            channel=channel,
+            signal_uv=_curve(tile.channels.history, lane, self._ticks, self._tick_s, step_s),
+            evidence={kind: self._evidence(channel, Topic[kind.upper()]) for kind in kinds},
+        )
+
+    def _evidence(self, channel: int, topic: Topic) -> Evidence:
+        core, (tile, lane) = self._machine.core, self._machine.place(channel)
+        if topic == Topic.DOWNSTATE:
+            ring, lag = tile.downstate.depths, int(core.downstate.lag)
+            threshold = tile.downstate.each[lane].threshold_uv
+        else:
+            ring, lag = tile.bursts[topic].levels, 0
+            learned = tile.bursts[topic].peak_baseline.threshold[lane] < math.inf
+            threshold = core.bursts[topic].trigger_at if learned else math.inf
+        hops, step_s = (
+            range(self._hops.start - lag, self._hops.stop - lag),
+            float(self._clock.hop_s),
+        )
+        return Evidence(
+            **_curve(ring, lane, hops, self._hop_s - lag * step_s, step_s),
+            threshold=float(threshold) if math.isfinite(threshold) else None,
+        )
+
+
+def _fresh(last: range, done: int, unbroken: float) -> range:
+    """One slot of a ring is always being written."""
+    kept = min(math.floor(unbroken + 1e-6) + 1, RING - 1)
+    return range(max(last.stop, int(done) - kept), int(done))
+
+
+def _curve(ring: Any, lane: int, steps: range, newest_s: float, step_s: float) -> Curve:
+    values = ring[np.arange(steps.start, steps.stop) % RING, lane]
+    values[~np.isfinite(values)] = 0
+    start_s = newest_s - (len(steps) - 1) * step_s
+    return Curve(start_s=start_s, step_s=step_s, values=values.round(2).tolist())
