@@ -19,6 +19,7 @@ from rtspindle.cli import (
     export,
     keys,
     listen,
+    monitor,
     profiles,
     replay,
     run,
@@ -39,6 +40,7 @@ app = typer.Typer(
 for _command in (
     demo.demo,
     run.run,
+    monitor.monitor,
     ctl.ctl,
     stim.stim,
     listen.listen,

@@ -7,6 +7,7 @@ from typing import Annotated
 from typer import Option
 
 from rtspindle.cli import output
+from rtspindle.cli.monitor import Wanted, monitored
 from rtspindle.errors import UserError
 
 
@@ -14,6 +15,7 @@ def demo(
     profile: Annotated[str, Option(metavar="P", help="The amplifier to simulate.")] = "scalp-eeg",
     duration: Annotated[float, Option(metavar="SECONDS", min=5, max=3600, help="Of sleep.")] = 25,
     out: Annotated[Path | None, Option(metavar="DIR", help="Keep the run folder here.")] = None,
+    monitor: Wanted = False,
 ) -> None:
     """See the whole loop in half a minute: simulated amplifier, LSL, service, subscriber."""
     import multiprocessing
@@ -48,6 +50,7 @@ def demo(
         amplifier.start()
         stack.callback(amplifier.terminate)
         output.announce_compilation()
+        stack.enter_context(monitored(service.endpoint, monitor))
         output.on_interrupt(service.stop)
         output.say(
             f"A simulated {config.species} sleeps for {duration:g} s: amplifier -> LSL -> "

@@ -7,6 +7,8 @@ from typer import Option
 from rtspindle.bus import DEFAULT_ENDPOINT
 from rtspindle.cli import options as opt
 from rtspindle.cli import output
+from rtspindle.cli.monitor import Wanted, monitored
+from rtspindle.errors import UserError
 
 
 def run(
@@ -23,6 +25,7 @@ def run(
     preset: opt.Preset = None,
     protocol: opt.ProtocolName = None,
     armed: Annotated[bool, Option("--armed", help="Stimulate from the start.")] = False,
+    monitor: Wanted = False,
     resume: Annotated[
         bool, Option("--resume", help="Carry on the run in --out, as it was set.")
     ] = False,
@@ -49,6 +52,11 @@ def run(
     from rtspindle.live.resume import check_same_settings
     from rtspindle.live.service import Service
 
+    if monitor and keys:
+        raise UserError(
+            "With --keys, the monitor needs a client's keys of its own. Leave out --monitor, and "
+            "start it with: rtspindle monitor --keys DIR"
+        )
     settings = opt.gather_settings(assignments, channels, unit, stream, seed, subject)
     settings |= {"stream.markers": markers} if markers else {}
     config = None
@@ -75,7 +83,9 @@ def run(
     if armed and resume:
         output.say("warning: a resumed run starts disarmed. Arm it with: rtspindle ctl arm")
     output.announce_compilation()
-    if info := supervise(service):
+    with monitored(service.endpoint, monitor):
+        info = supervise(service)
+    if info:
         output.print_summary(info)
         output.print_latency(info["latency"])
         output.say(f"The run is in {out}. To check it: rtspindle verify {out}")

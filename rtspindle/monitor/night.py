@@ -1,0 +1,90 @@
+"""A run's messages, boiled down to what the page shows. Of a blinded pulse, nothing is kept."""
+
+import math
+from collections import Counter, defaultdict, deque
+from collections.abc import Collection, Mapping
+from typing import Any
+
+RECENT_S = 65
+"""A little more than the page's longest window."""
+
+_BIN_S = 10
+_MOST_BINS = 40
+_MOST_RECENT = 200  # marks for a channel, and latencies for a budget
+_EVENT_FIELDS = ("trial_type", "channel", "status", "onset", "duration", "trigger", "decided")
+
+Message = Mapping[str, Any]
+
+
+class Night:
+    """Each topic's messages must come in order, but the topics may come one after another."""
+
+    def __init__(self, run: str) -> None:
+        self.run = run
+        self.caught_up = False
+        self._states: list[tuple[float, str]] = []
+        self._bins: dict[str, Counter[int]] = defaultdict(Counter)
+        self._events: dict[tuple[str, str], dict[str, dict[str, Any]]] = defaultdict(dict)
+        self._pulses: deque[dict[str, Any]] = deque(maxlen=_MOST_RECENT)
+        self._latencies_s: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=_MOST_RECENT))
+
+    def take(self, message: Message) -> None:
+        topic = message["topic"]
+        if topic == "health":  # it comes after all that was fetched for it
+            self.caught_up = True
+        elif topic == "state":
+            self._states.append((message["onset"], message["state"]))
+        elif topic.startswith("event."):
+            self._take_event(message)
+        elif topic == "stimulus" and not message["blinded"]:
+            # Even its time would tell a pulse with a random delay from the others.
+            self._pulses.append({"onset": message["onset"], "status": message["status"]})
+            self._bins["pulse"][int(message["onset"] // _BIN_S)] += 1
+
+    def marks(self, channels: Collection[str], now_s: float) -> dict[str, Any]:
+        """The recent events on some channels, and the recent pulses."""
+        events = (
+            event
+            for (channel, _), recent in self._events.items()
+            if channel in channels
+            for event in recent.values()
+        )
+        return {
+            "events": [event for event in events if event["decided"] > now_s - RECENT_S],
+            "pulses": [pulse for pulse in self._pulses if pulse["onset"] > now_s - RECENT_S],
+        }
+
+    def overview(self, now_s: float) -> dict[str, Any]:
+        """The gate's states, counts in bins that widen as the night goes on, and latencies."""
+        merged = max(math.ceil(now_s / _BIN_S / _MOST_BINS), 1)
+        count = int(now_s // (merged * _BIN_S)) + 1
+        counts = {kind: [0] * count for kind in self._bins}
+        for kind, bins in self._bins.items():
+            for index, found in bins.items():
+                counts[kind][min(index // merged, count - 1)] += found
+        return {
+            "caught_up": self.caught_up,
+            "states": list(self._states),
+            "bin_s": merged * _BIN_S,
+            "counts": counts,
+            "latencies_s": {name: _spread(each) for name, each in self._latencies_s.items()},
+        }
+
+    def _take_event(self, event: Message) -> None:
+        kind, stages_s = event["trial_type"], event["latency_s"]
+        recent = self._events[event["channel"], kind]
+        if event["status"] != "rejected" or event["trigger"] is not None:
+            recent[event["id"]] = {name: event[name] for name in _EVENT_FIELDS}
+        if len(recent) > _MOST_RECENT:
+            del recent[next(iter(recent))]
+        if event["status"] == "confirmed":
+            self._bins[kind][int(max(event["onset"], 0) // _BIN_S)] += 1
+        elif event["status"] == "trigger":
+            self._latencies_s[kind].append(stages_s["detection"])
+        pipeline_s = stages_s["block"] + stages_s["transport"] + stages_s["processing"]
+        self._latencies_s["pipeline"].append(pipeline_s)
+
+
+def _spread(values: Collection[float]) -> dict[str, float]:
+    ordered = sorted(values)
+    return {"median": ordered[len(ordered) // 2], "p95": ordered[int(0.95 * len(ordered))]}

@@ -1,0 +1,117 @@
+// Ask the monitor what is new, and hand it to the parts of the page.
+import { showAlarms } from "./alarms.js";
+import { Control } from "./control.js";
+import { Night } from "./night.js";
+import { Channels, showCounts, showHeader, showLatencies } from "./panels.js";
+import { Traces } from "./traces.js";
+
+const OUT_OF_DATE_MS = 3000;
+const PATIENCE_MS = 10000;
+const BETWEEN_NIGHTS_MS = 1000;
+const BETWEEN_FRAMES_MS = 30;
+const REFUSAL_SHOWN_MS = 15000;
+const NO_ANSWER = "The monitor does not answer, and the run may have died with it.";
+
+const control = new Control(command);
+let latest = { health: null, alarms: [], silent: false };
+let view = null; // the parts that belong to one run
+let refusal = null;
+let failure = NO_ANSWER;
+let polling = false;
+let answeredMs = performance.now();
+let drawnMs = 0;
+
+async function ask(method, path, query = {}) {
+  const response = await fetch(`${path}?${new URLSearchParams(query)}`, {
+    method,
+    headers: { "X-Token": location.hash.slice(1) },
+    signal: AbortSignal.timeout(PATIENCE_MS),
+  }).catch(() => Promise.reject(new Error(NO_ANSWER)));
+  const answer = await response.json();
+  if (!response.ok) throw new Error(answer.error);
+  return answer;
+}
+
+async function command(op, query) {
+  try {
+    await ask("POST", op, query);
+    refusal = null;
+  } catch (error) {
+    const untilMs = performance.now() + REFUSAL_SHOWN_MS;
+    refusal = { text: `COULD NOT ${op.toUpperCase()}. ${error.message}`, untilMs };
+  }
+}
+
+function openView(layout, health) {
+  const kinds = Object.keys(layout.budgets_s).filter((key) => key !== "pipeline");
+  const traces = new Traces(layout, kinds, health);
+  const night = new Night(layout, health.protocol && !health.blinded ? [...kinds, "pulse"] : kinds);
+  const channels = new Channels(layout, (chosen) => traces.choose(chosen));
+  return { layout, traces, night, channels, cursor: 0, nightMs: -Infinity };
+}
+
+async function poll() {
+  const query = view
+    ? { run: view.layout.run, channels: view.channels.chosen.join(" "), after: view.cursor }
+    : {};
+  latest = await ask("GET", "now", query);
+  if (view && view.layout.run !== latest.health?.run) {
+    view.traces.remove();
+    view.night.remove();
+    view = null;
+  }
+  if (latest.layout) view ??= openView(latest.layout, latest.health);
+  if (latest.health) showCounts(latest.health);
+  if (!latest.traces) return;
+  view.cursor = latest.cursor;
+  view.traces.take(latest);
+  view.channels.showFlags(latest.health.flags);
+  if (performance.now() - view.nightMs > BETWEEN_NIGHTS_MS) await pollNight();
+}
+
+async function pollNight() {
+  const night = await ask("GET", "night");
+  view.nightMs = performance.now();
+  if (night.run !== view.layout.run) return;
+  view.night.take(night);
+  showLatencies(night.latencies_s, view.layout.budgets_s);
+}
+
+function showStanding() {
+  const { health, alarms, silent } = latest;
+  const nowMs = performance.now();
+  const outOfDate = nowMs - answeredMs > OUT_OF_DATE_MS;
+  const ended = health?.status === "ended";
+  const unknown = (outOfDate || silent) && !ended;
+  showAlarms([
+    ...(nowMs < refusal?.untilMs ? [refusal.text] : []),
+    ...(outOfDate && !ended ? [`THIS PAGE IS OUT OF DATE. ${failure}`] : alarms),
+  ]);
+  document.body.classList.toggle("stale", unknown || outOfDate);
+  showHeader(health, view?.layout, unknown);
+  control.show(health, unknown);
+}
+
+async function beat() {
+  showStanding();
+  if (polling) return;
+  polling = true;
+  try {
+    await poll();
+    [answeredMs, failure] = [performance.now(), NO_ANSWER];
+  } catch (error) {
+    failure = error.message;
+  }
+  polling = false;
+}
+
+function frame(nowMs) {
+  requestAnimationFrame(frame);
+  if (nowMs - drawnMs < BETWEEN_FRAMES_MS) return;
+  view?.traces.draw(nowMs - drawnMs);
+  drawnMs = nowMs;
+}
+
+new Worker("beat.js").onmessage = beat;
+addEventListener("hashchange", () => location.reload());
+requestAnimationFrame(frame);

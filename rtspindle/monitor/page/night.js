@@ -1,0 +1,57 @@
+// The night so far: the gate's state as a strip, over the rate of each kind of event.
+import { Plot } from "./plot.js";
+import { KINDS, STATES, byId, clockText, legendItem, setText } from "./text.js";
+
+const STRIP_PX = 14;
+
+export class Night {
+  night = { now_s: 0, states: [] };
+
+  constructor(layout, kinds) {
+    Object.assign(this, { layout, kinds });
+    const looks = kinds.map((kind) => KINDS[kind]);
+    byId("night-legend").replaceChildren(
+      ...Object.values(STATES).map((state) => legendItem("■", state.colour, state.name)),
+      ...looks.map((k) => legendItem(k.key, k.colour, k.name)),
+    );
+    this.plot = new Plot(byId("night"), {
+      name: "",
+      unit: "per minute",
+      timed: true,
+      top: STRIP_PX + 10,
+      series: looks.map(({ colour, dash, fill }) => ({ stroke: colour, dash, fill, width: fill ? 0.5 : 2 })),
+      xRange: () => [0, Math.max(this.night.now_s, 60)],
+      yRange: (_, least, most) => [0, Math.max(Math.ceil(1.1 * most), 5)],
+      mark: (pen) => this.markStates(pen),
+    });
+  }
+
+  take(night) {
+    const { channels, emg_channels, start_s } = this.layout;
+    const { now_s, bin_s, counts } = (this.night = night);
+    const bins = Array.from({ length: Math.ceil(now_s / bin_s) }, (_, index) => ({
+      index,
+      fromS: Math.max(index * bin_s, start_s),
+      untilS: Math.min((index + 1) * bin_s, now_s),
+    })).filter((bin) => bin.untilS - bin.fromS >= bin_s / 2); // a sliver's rate would be noise
+    const rates = (kind) => {
+      const sharing = kind === "pulse" ? 1 : channels.length - emg_channels.length;
+      const count = (bin) => (counts[kind]?.[bin.index] ?? 0) / sharing;
+      return bins.map((bin) => (60 * count(bin)) / (bin.untilS - bin.fromS));
+    };
+    this.plot.draw([bins.map((bin) => (bin.fromS + bin.untilS) / 2), ...this.kinds.map(rates)]);
+    const resumed = start_s ? `Since the run was resumed at ${clockText(start_s)}` : "";
+    setText(byId("night-note"), night.caught_up ? resumed : "Catching up…");
+  }
+
+  markStates(pen) {
+    const states = [[this.layout.start_s, "warmup"], ...this.night.states];
+    states.forEach(([onsetS, state], index) => {
+      pen.span(onsetS, states[index + 1]?.[0] ?? this.night.now_s, STATES[state].colour, STRIP_PX);
+    });
+  }
+
+  remove() {
+    this.plot.remove();
+  }
+}

@@ -1,0 +1,145 @@
+"""Follow whichever run publishes on an endpoint, and say what a page should show of it."""
+
+import threading
+from collections.abc import Callable, Collection
+from contextlib import ExitStack, closing
+from time import monotonic
+from typing import Any
+
+from rtspindle.bus.client import Subscriber
+from rtspindle.bus.remote import Keys, Remote, announced
+from rtspindle.errors import UserError
+from rtspindle.monitor.night import Night
+from rtspindle.monitor.scope import Scope
+
+_POLL_S = 0.04
+_SILENT_S = 3.0
+_BLINDED_COUNT_S = 60
+# Only these reach a page. `last_seq` and `last_latency_s` would show when a blinded pulse went.
+_SHOWN = (
+    *("run", "status", "stream", "signal_s", "state", "flags", "confirmed"),
+    *("protocol", "blinded", "armed", "stimulators"),
+)
+
+
+class Watch:
+    """Heartbeats have a thread of their own, so that catching up on a night hides no trouble."""
+
+    def __init__(self, endpoint: str, keys: Keys = None) -> None:
+        self._endpoint, self._keys = endpoint, keys
+        self._lock, self._closing = threading.Lock(), threading.Event()
+        self._health: dict[str, Any] | None = None
+        self._tally: dict[str, Any] = {}
+        self._scope: Scope | None = None
+        self._night, self._heard_s = Night(""), monotonic()
+        self._failure: str | None = None
+        with ExitStack() as stack:
+            self._heartbeats = stack.enter_context(Subscriber(endpoint, "health", keys=keys))
+            topics = ("event", "state", "stimulus", "health")
+            self._log = stack.enter_context(Subscriber(endpoint, topics, catch_up=True, keys=keys))
+            self._subscribers = stack.pop_all()
+        self._threads = [
+            threading.Thread(target=self._repeat, args=(step,), daemon=True)
+            for step in (self._follow_health, self._follow_night)
+        ]
+        for thread in self._threads:
+            thread.start()
+
+    def now(self, run: str, channels: Collection[int], after: int) -> dict[str, Any]:
+        """`channels` and `after` count only if the page's `run` is still the one that publishes."""
+        with self._lock:
+            health, scope = self._health, self._scope
+            silent = monotonic() - self._heard_s > _SILENT_S
+            view: dict[str, Any] = {"alarms": self._alarms(silent), "silent": silent}
+            view["health"] = health and {name: health[name] for name in _SHOWN} | self._tally
+            if not (health and scope and scope.layout):
+                return view
+            if run != scope.run:
+                return view | {"layout": scope.layout}
+            names = {name for at, name in enumerate(scope.layout["channels"]) if at in channels}
+            marks = self._night_of(run).marks(names, health["signal_s"])
+            return view | scope.traces(channels, after) | marks
+
+    def night(self) -> dict[str, Any]:
+        with self._lock:
+            health = self._health or {"run": "", "signal_s": 0}
+            overview = self._night_of(health["run"]).overview(health["signal_s"])
+            return overview | {"run": health["run"], "now_s": health["signal_s"]}
+
+    def arm(self, run: str) -> None:
+        """Only the run that the operator was looking at."""
+        if not self._health or self._health["run"] != run:
+            raise UserError("That run is over. Look at the present one, and arm again.")
+        self._ask("arm", run=run)
+
+    def disarm(self) -> None:
+        self._ask("disarm")
+
+    def close(self) -> None:
+        self._closing.set()
+        for thread in self._threads:
+            thread.join()
+        self._subscribers.close()
+        if self._scope:
+            self._scope.close()
+
+    def _ask(self, op: str, **fields: str) -> None:
+        if not self._health:
+            raise UserError(f"No run is heard on {self._endpoint}.")
+        with closing(Remote(self._endpoint, self._health, self._keys)) as remote:
+            remote.ask(op, 5, **fields)
+
+    def _night_of(self, run: str) -> Night:
+        return self._night if self._night.run == run else Night(run)
+
+    def _alarms(self, silent: bool) -> list[str]:
+        health, alarms = self._health, [self._failure] if self._failure else []
+        if not all(thread.is_alive() for thread in self._threads):
+            alarms.append("The monitor has failed, as its terminal shows. Start it again.")
+        if silent and not health:
+            alarms.append(f"No run is heard on {self._endpoint}. Check that, and any --keys.")
+        elif silent and health and health["status"] != "ended":
+            alarms.append(
+                f"THE SERVICE HAS BEEN SILENT FOR {monotonic() - self._heard_s:.0f} s. "
+                "If it has died, carry on with: rtspindle run --resume --out DIR"
+            )
+        elif health:
+            alarms += health["alarms"]
+        return alarms
+
+    def _repeat(self, step: Callable[[], None]) -> None:
+        while not self._closing.is_set():
+            try:
+                step()
+            except UserError as error:
+                self._failure = str(error)
+
+    def _follow_health(self) -> None:
+        if health := self._heartbeats.receive(_POLL_S):
+            with self._lock:
+                self._take_heartbeat(health)
+        if self._scope:
+            self._scope.listen()
+
+    def _take_heartbeat(self, health: dict[str, Any]) -> None:
+        before, run = self._health, health["run"]
+        if not before or before["run"] != run:
+            if self._scope:
+                self._scope.close()
+            self._scope = Scope(run, announced(self._endpoint, health["traces"]), self._keys)
+            before = None
+        # The moment at which a count rises would mark a blinded pulse as well as a line does.
+        if not (health["blinded"] and before and _same_period(before, health)):
+            self._tally = {name: health[name] for name in ("pulses", "late_messages")}
+        self._health, self._heard_s, self._failure = health, monotonic(), None
+
+    def _follow_night(self) -> None:
+        if message := self._log.receive(_POLL_S):
+            with self._lock:
+                self._night = self._night_of(message["run"])
+                self._night.take(message)
+
+
+def _same_period(before: dict[str, Any], health: dict[str, Any]) -> bool:
+    periods = {(each["signal_s"] // _BLINDED_COUNT_S, each["status"]) for each in (before, health)}
+    return len(periods) == 1

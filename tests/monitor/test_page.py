@@ -1,0 +1,138 @@
+"""The page in a real browser, with the amplifier, the run and the monitor each in its process."""
+
+import os
+import re
+import shutil
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from rtspindle import Controller, read_run, simulate
+from tests.helpers import PATIENCE_S, free_endpoint, until, write_edf
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+MARKUP = "<img src=x><b>"
+TRACE_RGB, SPINDLE_RGB, DOWNSTATE_RGB = [180, 188, 200], [232, 163, 61], [90, 180, 236]
+PIXELS_OF_A_COLOUR = """(canvas, rgb) => {
+    const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+    let count = 0;
+    for (let at = 0; at < data.length; at += 4) {
+        count += data[at + 3] > 0 && rgb.every((value, i) => Math.abs(data[at + i] - value) < 8);
+    }
+    return count;
+}"""
+
+pytestmark = pytest.mark.skipif(not CHROMIUM, reason="there is no chromium on PATH")
+expect.set_options(timeout=3000 * PATIENCE_S)
+
+
+@pytest.fixture
+def page():
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(
+            executable_path=CHROMIUM,
+            chromium_sandbox=not (hasattr(os, "geteuid") and os.geteuid() == 0),
+            args=["--disable-gpu", "--disable-quic", "--disable-background-networking"],
+        )
+        page, errors = browser.new_page(), []
+        page.set_default_timeout(3000 * PATIENCE_S)
+        page.on("pageerror", lambda error: errors.append(error))
+        yield page
+        browser.close()
+    assert errors == []
+
+
+@pytest.fixture
+def run(start, name, tmp_path):
+    """Starts a run on a sleeper who outlasts any test. No budget holds its pulses back."""
+    night = simulate("scalp-eeg", 300, stages=[("nrem", 300)], channels=1, artifacts_per_hour=0)
+    columns = {MARKUP: 15 * night.samples[:, 0].tolist()}
+    start(
+        "replay",
+        write_edf(tmp_path / "n.edf", columns, night.rate_hz),
+        "--name",
+        name,
+        "--speed",
+        5,
+    )
+
+    def run(*options):
+        return start(
+            *("run", "--profile", "scalp-eeg", "--stream", name, "--out", tmp_path / "run"),
+            *("--protocol", "ngo2013", "--set", "gate.mode=open", "--wait", 600),
+            *("--set", "budget.pipeline_s=1e6", "--set", "hardware.lead_s=0.05", *options),
+        )
+
+    return run
+
+
+def pixels(page, plots, rgb):
+    return page.locator(f"{plots} canvas").first.evaluate(PIXELS_OF_A_COLOUR, rgb)
+
+
+def shows_live_traces(page):
+    until(lambda: pixels(page, "#traces", TRACE_RGB) > 1000)
+    before = pixels(page, "#traces", TRACE_RGB)
+    return until(lambda: pixels(page, "#traces", TRACE_RGB) != before)
+
+
+def arm(page):
+    """The offer to confirm lapses, as it may on a machine that is very busy."""
+    page.evaluate("""() => {
+        for (const id of ["arm", "confirm"]) document.getElementById(id).click();
+    }""")
+
+
+def test_a_run_is_shown_and_disarming_stops_its_stimuli(page, run, tmp_path):
+    endpoint = free_endpoint()
+    service = run("--publish", endpoint, "--monitor")
+    page.goto(next(found[0] for line in service.stderr if (found := re.search(r"http\S+", line))))
+    assert shows_live_traces(page)
+    until(lambda: pixels(page, "#traces", SPINDLE_RGB) and pixels(page, "#traces", DOWNSTATE_RGB))
+    until(lambda: pixels(page, "#evidence", SPINDLE_RGB))
+    expect(page.locator("#counts")).to_contain_text(re.compile(r"Spindles[1-9]"))
+    for place in ("#traces .name", "#channels button", "#focus option"):
+        expect(page.locator(place)).to_contain_text(MARKUP)
+    assert page.locator("img").count() == 0
+
+    with Controller(endpoint, timeout_s=PATIENCE_S) as control:
+        page.click("#arm")
+        assert not control.status()["armed"]
+        until(lambda: arm(page) or control.status()["armed"])
+        expect(page.locator("#alarms")).to_contain_text("NO STIMULATOR")
+        expect(page.locator("#counts")).to_contain_text(re.compile(r"sham[1-9]"))
+        page.click("#disarm")
+        expect(page.locator("#armed")).to_have_text("Disarmed")
+        then = control.status()
+        until(
+            lambda: control.status()["confirmed"]["downstate"] > then["confirmed"]["downstate"] + 2
+        )
+        assert control.status()["pulses"] == then["pulses"]
+    service.terminate()
+    service.wait(PATIENCE_S)
+    commands = read_run(tmp_path / "run").commands["trial_type"]
+    assert [each for each in commands if "arm" in each][-2:] == ["arm", "disarm"]
+
+
+def test_a_killed_service_raises_the_alarm_and_a_resumed_one_clears_it(page, run, start, tmp_path):
+    endpoint, alarms = free_endpoint(), page.locator("#alarms")
+    service, monitor = run("--publish", endpoint), start("monitor", endpoint)
+    page.goto(monitor.stdout.readline())
+    page.check("#sound")
+    assert shows_live_traces(page)
+    until(lambda: (tmp_path / "run/raw.xdf").stat().st_size > 20_000)
+
+    service.kill()
+    service.wait()
+    expect(alarms).to_contain_text("THE SERVICE HAS BEEN SILENT")
+    expect(page.locator("#armed")).to_have_text("Unknown")
+    assert "ALARM" in page.title()
+
+    run("--publish", endpoint, "--resume")
+    expect(page.locator("#night-note")).to_contain_text("resumed")
+    expect(alarms).not_to_contain_text("SILENT")
+    expect(page.locator("#armed")).to_have_text("Disarmed")
+    assert shows_live_traces(page)
+
+    monitor.kill()
+    expect(alarms).to_contain_text("THIS PAGE IS OUT OF DATE")
