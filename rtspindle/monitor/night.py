@@ -21,7 +21,7 @@ class Night:
 
     def __init__(self, run: str) -> None:
         self.run = run
-        self.caught_up = False
+        self.caught_up, self.missed = False, 0
         self._states: list[tuple[float, str]] = []
         self._bins: dict[str, Counter[int]] = defaultdict(Counter)
         self._events: dict[tuple[str, str], dict[str, dict[str, Any]]] = defaultdict(dict)
@@ -64,6 +64,7 @@ class Night:
                 counts[kind][min(index // merged, count - 1)] += found
         return {
             "caught_up": self.caught_up,
+            "missed": self.missed,
             "states": list(self._states),
             "bin_s": merged * _BIN_S,
             "counts": counts,

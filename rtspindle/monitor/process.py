@@ -10,7 +10,7 @@ from typing import Any
 from rtspindle.errors import UserError
 from rtspindle.monitor.server import Monitor
 
-_LAST_LOOK_S = 1.5  # for a page to learn that the run has ended, and so raise no alarm
+_LAST_LOOK_S = 1.5  # for a page to learn that the run has ended
 
 
 @contextmanager

@@ -105,6 +105,8 @@ class Watch:
             )
         elif health:
             alarms += health["alarms"]
+            if health["status"] == "ended":  # which an error may have caused
+                alarms.append("The run has ended. Nothing is being recorded.")
         return alarms
 
     def _repeat(self, step: Callable[[], None]) -> None:
@@ -134,9 +136,11 @@ class Watch:
         self._health, self._heard_s, self._failure = health, monotonic(), None
 
     def _follow_night(self) -> None:
+        missed = self._log.missed
         if message := self._log.receive(_POLL_S):
             with self._lock:
                 self._night = self._night_of(message["run"])
+                self._night.missed += self._log.missed - missed
                 self._night.take(message)
 
 

@@ -71,6 +71,7 @@ def pixels(page, plots, rgb):
 
 
 def shows_live_traces(page):
+    expect(page.locator("#traces canvas")).to_be_attached()
     until(lambda: pixels(page, "#traces", TRACE_RGB) > 1000)
     before = pixels(page, "#traces", TRACE_RGB)
     return until(lambda: pixels(page, "#traces", TRACE_RGB) != before)
@@ -88,9 +89,10 @@ def test_a_run_is_shown_and_disarming_stops_its_stimuli(page, run, tmp_path):
     service = run("--publish", endpoint, "--monitor")
     page.goto(next(found[0] for line in service.stderr if (found := re.search(r"http\S+", line))))
     assert shows_live_traces(page)
-    until(lambda: pixels(page, "#traces", SPINDLE_RGB) and pixels(page, "#traces", DOWNSTATE_RGB))
-    until(lambda: pixels(page, "#evidence", SPINDLE_RGB))
     expect(page.locator("#counts")).to_contain_text(re.compile(r"Spindles[1-9]"))
+    until(lambda: pixels(page, "#traces", SPINDLE_RGB))
+    until(lambda: pixels(page, "#traces", DOWNSTATE_RGB))
+    until(lambda: pixels(page, "#evidence", SPINDLE_RGB))
     for place in ("#traces .name", "#channels button", "#focus option"):
         expect(page.locator(place)).to_contain_text(MARKUP)
     assert page.locator("img").count() == 0
@@ -110,6 +112,7 @@ def test_a_run_is_shown_and_disarming_stops_its_stimuli(page, run, tmp_path):
         assert control.status()["pulses"] == then["pulses"]
     service.terminate()
     service.wait(PATIENCE_S)
+    expect(page.locator("#alarms")).to_contain_text(re.compile("has ended|OUT OF DATE"))
     commands = read_run(tmp_path / "run").commands["trial_type"]
     assert [each for each in commands if "arm" in each][-2:] == ["arm", "disarm"]
 

@@ -62,6 +62,7 @@ def test_a_late_monitor_has_the_whole_night_but_no_blinded_pulse(
     amplifier = amplifier(name, night.labels)
     amplifier.send(night.samples[:60000])
     running.reaches(signal_s=240)
+    until(lambda: b'"signal_s":240' in (tmp_path / "run/messages.jsonl").read_bytes())
     with Monitor(running.service.endpoint) as monitor:
         shown = caught_up(monitor, 240)
         path = f"/now?run={shown['run']}&channels=0"

@@ -40,8 +40,9 @@ export class Night {
       return bins.map((bin) => (60 * count(bin)) / (bin.untilS - bin.fromS));
     };
     this.plot.draw([bins.map((bin) => (bin.fromS + bin.untilS) / 2), ...this.kinds.map(rates)]);
-    const resumed = start_s ? `Since the run was resumed at ${clockText(start_s)}` : "";
-    setText(byId("night-note"), night.caught_up ? resumed : "Catching up…");
+    const resumed = start_s ? `Since the run was resumed at ${clockText(start_s)}.` : "";
+    const missed = night.missed ? `Incomplete: ${night.missed} messages were lost.` : "";
+    setText(byId("night-note"), night.caught_up ? `${resumed} ${missed}` : "Catching up…");
   }
 
   markStates(pen) {
