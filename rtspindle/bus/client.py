@@ -2,8 +2,8 @@
 
 import json
 from collections import deque
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, closing, suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, closing, suppress
 from time import monotonic, sleep
 from typing import Any
 
@@ -28,39 +28,60 @@ class Subscriber(AbstractContextManager["Subscriber"]):
     `topics` are prefixes: "event" means all three kinds. Iterating ends when a run does. With
     `catch_up`, what was missed is fetched from the run's log, and comes in its place in its topic.
     That suits a logger, and never a stimulator. `keys` is this client's folder of keys.
+
+    Given a list of endpoints, it hears them all, adds to each message the `endpoint` that it came
+    from, and ends when every run has. `keys` may then be a dictionary of folders by endpoint.
     """
 
     def __init__(
         self,
-        endpoint: str = DEFAULT_ENDPOINT,
+        endpoint: str | Sequence[str] = DEFAULT_ENDPOINT,
         topics: str | Sequence[str] = "",
         *,
         catch_up: bool = False,
-        keys: Keys = None,
+        keys: Keys | Mapping[str, Keys] = None,
     ) -> None:
-        self._topics = (topics,) if isinstance(topics, str) else tuple(topics)
-        for topic in self._topics:
+        topics = (topics,) if isinstance(topics, str) else tuple(topics)
+        for topic in topics:
             if not any(known.startswith(topic) for known in TOPICS):
                 raise UserError(f'There is no topic "{topic}". There are: {listing(TOPICS)}.')
-        self._endpoint, self._keys, self._catch_up = endpoint, keys, catch_up
-        self._socket = connect(zmq.SUB, endpoint, keys)
-        for topic in {*self._topics, "health"}:
-            self._socket.subscribe(topic)
-        self._last_seq: dict[tuple[str, str], int] = {}
+        self._is_room = not isinstance(endpoint, str)
+        endpoints = [endpoint] if isinstance(endpoint, str) else list(endpoint)
+        self._lines: dict[zmq.Socket[bytes], _Line] = {}
+        self._poller = zmq.Poller()
+        with ExitStack() as stack:
+            for each, folder in _keys_by_endpoint(endpoints, keys).items():
+                line = _Line(each, topics, catch_up, folder)
+                self._lines[stack.enter_context(line.socket)] = line
+                self._poller.register(line.socket, zmq.POLLIN)
+            self._sockets = stack.pop_all()
         self._ready: deque[dict[str, Any]] = deque()
         self.health: dict[str, Any] | None = None
-        """The latest heartbeat, whatever the topics."""
-        self.missed = 0
+        """The latest heartbeat, whatever the topics and the endpoint."""
+
+    @property
+    def health_by_endpoint(self) -> dict[str, dict[str, Any] | None]:
+        """Each endpoint's latest heartbeat, or None if it has sent none."""
+        return {line.endpoint: line.health for line in self._lines.values()}
+
+    @property
+    def missed(self) -> int:
         """How many messages on the chosen topics, heartbeats aside, are known to be lost."""
+        return sum(self.missed_by_endpoint.values())
+
+    @property
+    def missed_by_endpoint(self) -> dict[str, int]:
+        return {line.endpoint: line.missed for line in self._lines.values()}
 
     def receive(self, timeout_s: float | None = None) -> dict[str, Any] | None:
-        """The next message, or None if the time runs out or the run ends first."""
+        """The next message, or None if the time runs out or the last run ends first."""
         deadline_s = None if timeout_s is None else monotonic() + timeout_s
         while not self._ready:
             left_s = _POLL_S if deadline_s is None else max(deadline_s - monotonic(), 0)
-            if self._socket.poll(round(1000 * min(left_s, _POLL_S))):
-                self._take()
-                if self._says_ended and not self._ready:
+            if readable := self._poller.poll(round(1000 * min(left_s, _POLL_S))):
+                for socket, _ in readable:  # one from each, so that a busy rig starves no other
+                    self._take(self._lines[socket])
+                if self.ended:
                     return None
             elif not left_s:
                 return None
@@ -68,8 +89,8 @@ class Subscriber(AbstractContextManager["Subscriber"]):
 
     @property
     def ended(self) -> bool:
-        """Whether the last run that was heard from is over, and all its messages are taken."""
-        return self._says_ended and not self._ready
+        """Whether the last run heard on each endpoint is over, and all the messages are taken."""
+        return not self._ready and all(line.says_ended for line in self._lines.values())
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
         while message := self.receive():
@@ -78,22 +99,58 @@ class Subscriber(AbstractContextManager["Subscriber"]):
                 return
 
     def close(self) -> None:
-        self._socket.close()
+        self._sockets.close()
 
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _take(self, line: "_Line") -> None:
+        before = line.health
+        line.take()
+        if line.health is not before:
+            self.health = line.health
+        while line.ready:
+            self._ready.append(message := line.ready.popleft())
+            if self._is_room:
+                message["endpoint"] = line.endpoint
+
+
+def _keys_by_endpoint(endpoints: list[str], keys: Keys | Mapping[str, Keys]) -> dict[str, Keys]:
+    if not endpoints:
+        raise UserError(f"Give at least one endpoint, like {DEFAULT_ENDPOINT}.")
+    if twice := {each for each in endpoints if endpoints.count(each) > 1}:
+        raise UserError(f"{listing(sorted(twice))} is given twice. Each run has its own endpoint.")
+    if not isinstance(keys, Mapping):
+        return dict.fromkeys(endpoints, keys)
+    if strays := [each for each in keys if each not in endpoints]:
+        raise UserError(f"There are keys for {listing(strays)}, which is not among the endpoints.")
+    return {each: keys.get(each) for each in endpoints}
+
+
+class _Line:
+    """One endpoint: its socket, its last heartbeat, and the count of what it has sent."""
+
+    def __init__(self, endpoint: str, topics: tuple[str, ...], catch_up: bool, keys: Keys) -> None:
+        self.endpoint, self._topics, self._catch_up, self._keys = endpoint, topics, catch_up, keys
+        self.socket = connect(zmq.SUB, endpoint, keys)
+        for topic in {*topics, "health"}:
+            self.socket.subscribe(topic)
+        self._last_seq: dict[tuple[str, str], int] = {}
+        self.ready: deque[dict[str, Any]] = deque()
+        self.health: dict[str, Any] | None = None
+        self.missed = 0
+
     @property
-    def _says_ended(self) -> bool:
+    def says_ended(self) -> bool:
         return self.health is not None and self.health["status"] == "ended"
 
-    def _take(self) -> None:
-        frames = self._socket.recv_multipart()
+    def take(self) -> None:
+        frames = self.socket.recv_multipart()
         try:
             message: dict[str, Any] = json.loads(frames[1])
             run, topic, seq = message["run"], message["topic"], message["seq"]
         except (IndexError, ValueError, KeyError, TypeError):
-            raise UserError("What publishes on this endpoint is not rtspindle.") from None
+            raise UserError(f"What publishes on {self.endpoint} is not rtspindle.") from None
         if topic == "health":
             self.health = message
             for other, latest in message["last_seq"].items():
@@ -104,7 +161,7 @@ class Subscriber(AbstractContextManager["Subscriber"]):
             self._fill(run, topic, seq - 1)
             self._last_seq[run, topic] = seq
         if topic.startswith(self._topics):
-            self._ready.append(message)
+            self.ready.append(message)
 
     def _fill(self, run: str, topic: str, last: int) -> None:
         """Fetch, or count as missed, what has not come up to a `seq`."""
@@ -114,14 +171,14 @@ class Subscriber(AbstractContextManager["Subscriber"]):
         if self._catch_up and self.health:
             deadline_s = monotonic() + _LOGGED_WITHIN_S
             with (
-                closing(Remote(self._endpoint, self.health, self._keys)) as remote,
+                closing(Remote(self.endpoint, self.health, self._keys)) as remote,
                 suppress(UserError),
             ):
                 while have < last and monotonic() < deadline_s:
                     found = remote.ask(
                         "fetch", _LOGGED_WITHIN_S, topic=topic, first=have + 1, last=last
                     )["messages"]
-                    self._ready.extend(found)
+                    self.ready.extend(found)
                     have += len(found)
                     deadline_s = monotonic() + _LOGGED_WITHIN_S if found else deadline_s
                     sleep(0 if found else 0.05)

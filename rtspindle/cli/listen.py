@@ -2,54 +2,97 @@
 
 import json
 from collections.abc import Mapping
+from pathlib import Path
+from time import monotonic
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from rtspindle.bus import DEFAULT_ENDPOINT
-from rtspindle.cli import options as opt
 from rtspindle.cli import output
-from rtspindle.errors import listing
+from rtspindle.errors import UserError, listing
 
+_POLL_S = 0.5
 _SILENCE_S = 3.0
 _SAFE_WHEN_BLINDED = ("v", "run", "topic", "seq", "id", "trial_type", "pulse", "blinded")
 
 
 def listen(
-    endpoint: opt.Endpoint = DEFAULT_ENDPOINT,
+    endpoints: Annotated[
+        list[str] | None,
+        Argument(
+            metavar="[ENDPOINT]...", help=f"Each run's --publish. Default: {DEFAULT_ENDPOINT}"
+        ),
+    ] = None,
     as_json: Annotated[bool, Option("--json", help="Every message, as a line of JSON.")] = False,
     follow: Annotated[
         bool, Option("--follow", help="When the run ends, wait for another.")
     ] = False,
-    keys: opt.Keys = None,
+    keys: Annotated[
+        list[Path] | None,
+        Option(metavar="DIR", help="Its folder from `rtspindle keys`: one, or one per endpoint."),
+    ] = None,
 ) -> None:
-    """Print a run's messages as they come. If it starts late or falls behind, it catches up."""
+    """Print the messages of one run or several. If it starts late or lags, it catches up."""
     from rtspindle.bus.client import Subscriber
 
     output.exit_on_interrupt()
-    with Subscriber(endpoint, catch_up=True, keys=keys) as subscriber:
-        output.say(f"Listening on {endpoint}.")
-        missed, health, heard = 0, "", False
-        while True:
-            message = subscriber.receive(_SILENCE_S)
-            if heard and not message and not subscriber.ended:
-                output.say(f"warning: no heartbeat for {_SILENCE_S:g} s. Has the run died?")
-            heard = message is not None
-            if message is None:
-                continue
-            if subscriber.missed > missed:
-                output.say(f"warning: missed {subscriber.missed - missed} message(s).")
-                missed = subscriber.missed
-            if message["topic"] == "stimulus" and message["blinded"]:
-                message = {key: message[key] for key in _SAFE_WHEN_BLINDED}
-            if as_json:
-                print(json.dumps(message), flush=True)
-            elif message["topic"] != "health":
-                print(format_decision(message), flush=True)
-            elif health != (health := _format_health(message)):
-                print(f"{message['signal_s']:10.3f} s  {health}", flush=True)
-            if subscriber.ended and not follow:
-                return
+    endpoints = endpoints or [DEFAULT_ENDPOINT]
+    rigs = {each: _Rig(each if len(endpoints) > 1 else None, as_json) for each in endpoints}
+    with Subscriber(endpoints, catch_up=True, keys=_pair_keys(endpoints, keys or [])) as subscriber:
+        output.say(f"Listening on {listing(endpoints)}.")
+        while follow or not subscriber.ended:
+            if message := subscriber.receive(_POLL_S):
+                endpoint = message.pop("endpoint")
+                rigs[endpoint].show(message, subscriber.missed_by_endpoint[endpoint])
+            for rig in rigs.values():
+                rig.check_silence()
+
+
+def _pair_keys(endpoints: list[str], keys: list[Path]) -> Path | dict[str, Path] | None:
+    if len(keys) <= 1:
+        return keys[0] if keys else None
+    if len(keys) != len(endpoints):
+        raise UserError(
+            f"There are {len(keys)} --keys for {len(endpoints)} endpoint(s). "
+            "Give one for all, or one for each, in the same order."
+        )
+    return dict(zip(endpoints, keys, strict=True))
+
+
+class _Rig:
+    """Prints what one endpoint says. It has a `name` only where there are several."""
+
+    def __init__(self, name: str | None, as_json: bool) -> None:
+        self._name, self._as_json = name, as_json
+        self._prefix = output.printable(f"{name}  ") if name else ""
+        self._missed, self._health = 0, ""
+        self._heard_s: float | None = None
+
+    def show(self, message: dict[str, Any], missed: int) -> None:
+        has_ended = message["topic"] == "health" and message["status"] == "ended"
+        self._heard_s = None if has_ended else monotonic()
+        if missed > self._missed:
+            output.say(f"{self._prefix}warning: missed {missed - self._missed} message(s).")
+            self._missed = missed
+        if message["topic"] == "stimulus" and message["blinded"]:
+            message = {key: message[key] for key in _SAFE_WHEN_BLINDED}
+        if self._as_json:
+            print(
+                json.dumps(message | ({"endpoint": self._name} if self._name else {})), flush=True
+            )
+        elif message["topic"] != "health":
+            print(self._prefix + format_decision(message), flush=True)
+        elif self._health != (health := _format_health(message)):
+            self._health = health
+            print(f"{self._prefix}{message['signal_s']:10.3f} s  {health}", flush=True)
+
+    def check_silence(self) -> None:
+        if self._heard_s is not None and monotonic() - self._heard_s > _SILENCE_S:
+            self._heard_s = None
+            output.say(
+                f"{self._prefix}warning: no heartbeat for {_SILENCE_S:g} s. Has the run died?"
+            )
 
 
 def format_decision(message: Mapping[str, Any]) -> str:
