@@ -31,6 +31,7 @@ if TYPE_CHECKING:
         StateChange,
         Stimulus,
     )
+    from rtspindle.offline.batch import batch
     from rtspindle.offline.detect import detect
     from rtspindle.offline.replay import Replay
     from rtspindle.offline.verify import verify
@@ -69,6 +70,7 @@ __all__ = [
     "Subscriber",
     "UserError",
     "analyse",
+    "batch",
     "calibrate",
     "compare",
     "detect",
@@ -106,6 +108,7 @@ _HOMES = {
         "StateChange",
         "Stimulus",
     ),
+    "offline.batch": ("batch",),
     "offline.detect": ("detect",),
     "offline.replay": ("Replay",),
     "offline.verify": ("verify",),

@@ -9,6 +9,8 @@ import typer
 from rtspindle import __version__
 from rtspindle.cli import (
     analyse,
+    batch,
+    bench,
     bridge,
     calibrate,
     compare,
@@ -45,7 +47,9 @@ for _command in (
     streams.streams,
     replay.replay,
     detect.detect,
+    batch.batch,
     verify.verify,
+    bench.bench,
     calibrate.calibrate,
     score.score,
     compare.compare,

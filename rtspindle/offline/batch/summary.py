@@ -1,0 +1,66 @@
+"""A batch's one table."""
+
+import csv
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from rtspindle.offline.batch.plan import Task, value_text
+from rtspindle.runs.folder import Info
+from rtspindle.runs.tables import cell_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Row: TypeAlias = dict[str, Any]
+
+_KINDS = ("spindle", "downstate", "theta_burst")
+_MEASURES = (
+    *("duration_s", "nrem_s", "channels"),
+    *(f"{kind}s" for kind in _KINDS),
+    *(f"{kind}s_per_min" for kind in _KINDS),
+)
+
+
+def failed_row(task: Task, error: str) -> Row:
+    return _row(task, "failed") | {"error": " ".join(error.split())}
+
+
+def finished_row(task: Task, info: Info, status: str) -> Row:
+    """Counts are of confirmed events on all channels. Rates are for one channel, in NREM."""
+    summary = info["summary"]
+    channels, nrem_s = list(summary["channels"].values()), summary["state_s"].get("nrem", 0.0)
+    row = _row(task, status)
+    row.update(duration_s=summary["duration_s"], nrem_s=nrem_s, channels=len(channels))
+    for kind in channels[0]["confirmed"]:
+        row[f"{kind}s"] = sum(channel["confirmed"][kind] for channel in channels)
+        in_nrem = sum(channel["confirmed_in_nrem"][kind] for channel in channels)
+        row[f"{kind}s_per_min"] = 60 * in_nrem / len(channels) / nrem_s if nrem_s else None
+    return row
+
+
+def write_summary(path: Path, rows: Sequence[Row]) -> None:
+    draft = path.with_name(f".{path.name}.new")
+    with draft.open("w", encoding="utf-8", errors="replace", newline="") as file:
+        writer = csv.writer(file, delimiter="\t", lineterminator="\n")
+        writer.writerow(cell_text(name, "") for name in rows[0])
+        writer.writerows([_cell(name, value) for name, value in row.items()] for row in rows)
+    draft.replace(path)
+
+
+def as_table(rows: Sequence[Row]) -> "pd.DataFrame":
+    import pandas as pd
+
+    types = {name: "float" if name.endswith(("_s", "_min")) else "Int64" for name in _MEASURES}
+    return pd.DataFrame(rows).astype(types)
+
+
+def _row(task: Task, status: str) -> Row:
+    head = {"run": task.name, "recording": str(task.source), **task.swept, "status": status}
+    return head | dict.fromkeys((*_MEASURES, "error"))
+
+
+def _cell(name: str, value: Any) -> str:
+    if value is None or type(value) in (int, float):
+        return cell_text(value, ".3f" if name in _MEASURES and isinstance(value, float) else "")
+    return cell_text(value_text(value), "")
