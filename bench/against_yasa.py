@@ -1,4 +1,4 @@
-"""Spindles beside YASA's, on the DREAMS Sleep Spindles database. Needs the `bench` extra.
+"""Spindles beside YASA's, on the DREAMS Sleep Spindles database. Needs the `bench` group.
 
     python -m bench.against_yasa DREAMS_FOLDER
 

@@ -1,4 +1,4 @@
-"""Plot what `spindle.sensitivity` trades. Needs the `bench` extra.
+"""Plot what `spindle.sensitivity` trades. Needs the `bench` group.
 
 python -m bench.sensitivity DREAMS_FOLDER docs/sensitivity.png
 """
