@@ -29,7 +29,7 @@ OVER_SCIPY, OVER_EZMSG = 10, 4
 def ezmsg_filters() -> Callable[[Any], object]:
     filters = [
         ButterworthFilterTransformer(
-            ButterworthFilterSettings(axis="time", order=2, cuton=low, cutoff=high, coef_type="sos")
+            ButterworthFilterSettings(order=2, cuton=low, cutoff=high, coef_type="sos")
         )
         for low, high in bands_hz()
     ]
@@ -39,7 +39,12 @@ def ezmsg_filters() -> Callable[[Any], object]:
 def as_messages(blocks: Sequence[Block], rate_hz: float, first: int) -> list[Any]:
     offsets_s = (first + len(blocks[0]) * np.arange(len(blocks))) / rate_hz
     return [
-        AxisArray(block, ["time", "ch"], {"time": AxisArray.TimeAxis(rate_hz, float(offset_s))})
+        AxisArray(
+            block,
+            ["time", "ch"],
+            {"time": AxisArray.TimeAxis(rate_hz, float(offset_s))},
+            stream_dim="time",
+        )
         for block, offset_s in zip(blocks, offsets_s, strict=True)
     ]
 

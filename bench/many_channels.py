@@ -38,9 +38,8 @@ def main(seconds: int = 20, channels: int = 1024) -> None:
     third = max(len(backlog_ms) // 3, 1)
     first, last = statistics.median(backlog_ms[:third]), statistics.median(backlog_ms[-third:])
     verdict = "met" if last - first <= 1000 * BLOCK / RATE_HZ else "MISSED"
-    print(
-        f"last third / first: {last:.1f} / {first:.1f} ms = {last / first:.2f} (no growth: {verdict})"
-    )
+    thirds = f"{last:.1f} / {first:.1f} ms = {last / first:.2f}"
+    print(f"last third / first: {thirds} (no growth: {verdict})")
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ import sys
 import time
 from contextlib import suppress
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, TemporaryFile
 from typing import NamedTuple
 
 import edfio
@@ -69,14 +69,21 @@ def write_night(path: Path, seed: bytes, seconds: int) -> Path:
 def cost_of(name: str, *arguments: str | Path) -> Cost:
     """Memory is the most that was resident, looked at 50 times a second."""
     start_s, most = time.perf_counter(), 0
-    with subprocess.Popen([sys.executable, *arguments], stdout=subprocess.DEVNULL) as process:
+    with (
+        TemporaryFile() as log,
+        subprocess.Popen([sys.executable, *arguments], stdout=log, stderr=log) as process,
+    ):
         watched = psutil.Process(process.pid)
         while process.poll() is None:
             with suppress(psutil.Error):
                 most = max(most, watched.memory_info().rss)
             time.sleep(0.02)
-    if process.returncode:
-        sys.exit(f"{name} ended with {process.returncode}. If memory ran out, try fewer minutes.")
+        if process.returncode:
+            log.seek(0)
+            sys.stderr.buffer.write(log.read())
+            sys.exit(
+                f"{name} ended with {process.returncode}. If memory ran out, try fewer minutes."
+            )
     cost = Cost(time.perf_counter() - start_s, most / 1e6)
     print(f"{name:<24}{cost.seconds:>8.2f} s{cost.memory_mb:>8.0f} MB", flush=True)
     return cost

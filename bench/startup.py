@@ -2,7 +2,7 @@
 
     python -m bench.startup [ROUNDS]
 
-`run` is ready at its first heartbeat: the engine is loaded, the sockets are bound, and it is looking
+`run` is ready at its first heartbeat: the engine is loaded, the sockets are bound, and it looks
 for its stream. The other process imports the libraries that `run` needs, and says so. They take
 turns, and the medians count. Neither one's exit is timed.
 """
