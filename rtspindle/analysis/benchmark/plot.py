@@ -45,7 +45,7 @@ def save_plot(benchmark: Benchmark, path: Path) -> None:
     budget_ms = 1000 * trial.config.budget.pipeline_s
     course.axhline(budget_ms, color=_BUDGET, linestyle=":", label="budget")
     course.set(title="Probes: sample due to received", xlabel="time, s", ylabel="ms")
-    course.set_ylim(bottom=0)
+    course.set_ylim(0, 1.3 * course.get_ylim()[1])  # room for the legend
     for axes in (tail, course):
         axes.legend(frameon=False)
     figure.savefig(path, dpi=120)
