@@ -33,6 +33,7 @@ if TYPE_CHECKING:
         StateChange,
         Stimulus,
     )
+    from rtspindle.offline.batch import batch
     from rtspindle.offline.detect import detect
     from rtspindle.offline.replay import Replay
     from rtspindle.offline.verify import verify
@@ -71,6 +72,7 @@ __all__ = [
     "Subscriber",
     "UserError",
     "analyse",
+    "batch",
     "calibrate",
     "check",
     "compare",
@@ -112,6 +114,7 @@ _HOMES = {
         "StateChange",
         "Stimulus",
     ),
+    "offline.batch": ("batch",),
     "offline.detect": ("detect",),
     "offline.replay": ("Replay",),
     "offline.verify": ("verify",),

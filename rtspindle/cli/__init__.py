@@ -9,6 +9,8 @@ import typer
 from rtspindle import __version__
 from rtspindle.cli import (
     analyse,
+    batch,
+    bench,
     bridge,
     calibrate,
     check,
@@ -53,7 +55,9 @@ for _command in (
     replay.replay,
     simulate.simulate,
     detect.detect,
+    batch.batch,
     verify.verify,
+    bench.bench,
     calibrate.calibrate,
     score.score,
     compare.compare,
