@@ -1,6 +1,5 @@
 """A benchmark's picture."""
 
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +16,6 @@ _SERVICE, _FLOOR, _BUDGET = "#1f6fb2", "#777777", "#c0392b"
 
 def check_plot(path: Path) -> None:
     """Fail before the measuring, and not after it."""
-    if not find_spec("matplotlib"):
-        raise UserError('--plot needs matplotlib. Install it: pip install "rtspindle[plot]"')
     if path.suffix.lower() not in _SUFFIXES:
         raise UserError(f"--plot cannot write {path}. End its name in one of {listing(_SUFFIXES)}.")
     if not path.parent.is_dir():

@@ -2,9 +2,9 @@
 
 // Blue, orange and purple stay apart in colour-blindness, and each kind has a shape or dash too.
 export const KINDS = {
-  spindle: { name: "Spindle", colour: "#e8a33d", glyph: "●", dash: [], key: "──" },
-  downstate: { name: "Downstate", colour: "#5ab4ec", glyph: "▼", dash: [7, 3], key: "– –" },
-  theta_burst: { name: "Theta burst", colour: "#cf86b0", glyph: "◆", dash: [2, 3], key: "····" },
+  spindle: { name: "Spindle", colour: "#5ab4ec", glyph: "●", dash: [], key: "──" },
+  downstate: { name: "Downstate", colour: "#e8a33d", glyph: "▼", dash: [7, 3], key: "– –" },
+  theta_burst: { name: "Theta burst", colour: "#35c29a", glyph: "◆", dash: [2, 3], key: "····" },
   pulse: { name: "Pulse", colour: "#e8e8dc", fill: "#e8e8dc40", key: "◢" },
 };
 
