@@ -19,12 +19,13 @@ from rtspindle.detectors.analytic import (
     smooth,
     zero_phase_gain,
 )
-from rtspindle.detectors.baseline import Baseline, BaselineState, Statistic, keep_up, learn
+from rtspindle.detectors.baseline import Baseline, BaselineState, Statistic, learn
 from rtspindle.detectors.channels import Channels, may_report
 from rtspindle.detectors.clock import Clock, State, hop_time_s
 from rtspindle.detectors.evidence import (
     Evidence,
     EvidenceState,
+    follow_parts,
     parts_hz,
     set_evidence,
     tune,
@@ -37,7 +38,7 @@ from rtspindle.detectors.vetoes import Vetoes, VetoesState, gather, is_unqualifi
 from rtspindle.dsp import design
 from rtspindle.dsp.fir import Ring, slot
 from rtspindle.dsp.jit import inline, kernel
-from rtspindle.dsp.lanes import WIDTH, Lanes, load
+from rtspindle.dsp.lanes import WIDTH, Lanes, any_of, load, where
 from rtspindle.dsp.records import Many, Record
 
 _HEIGHT_HOPS = 5  # to either side of a peak, for its height in the edge envelope
@@ -71,8 +72,6 @@ class Burst(Record):
 class Watch(Record):
     """One channel's progress. A burst is first `rising`, then `held` in case another follows."""
 
-    armed: bool
-    quiet_s: float  # when the evidence was last low
     next_trigger_s: float
     rising: bool
     since: float  # the hop at which the rising burst began; edges lie between hops
@@ -89,6 +88,8 @@ class Watch(Record):
 
 class BurstState(Record):
     level: Lanes  # the present evidence
+    armed: Lanes  # 1 from when it is low until it next reaches the threshold
+    quiet_s: Lanes  # when it was last low
     each: Annotated[Many[Watch], WIDTH]
     evidence: EvidenceState
     peak_baseline: BaselineState
@@ -149,19 +150,31 @@ def trigger_bursts(
     burst: Burst, state: BurstState, channels: Channels, clock: Clock, outbox: Outbox
 ) -> None:
     """Call at every tick."""
-    x, thresholds = channels.history[slot(clock.tick)], state.peak_baseline.threshold
-    state.level = weigh(burst.evidence, state.evidence, channels.pace, x, load(thresholds, 0))
-    for lane in range(channels.count):
-        watch = state.each[lane]
-        if state.level[lane] < burst.release_at:
-            watch.armed, watch.quiet_s = True, clock.time_s
-        elif watch.armed and state.level[lane] >= burst.trigger_at:
-            watch.armed = False
-            ready = thresholds[lane] < math.inf and clock.time_s >= watch.next_trigger_s
-            ready = ready and not is_unqualified(burst.vetoes, state.vetoes, lane)
-            if ready and may_report(channels.each[lane], clock, watch.quiet_s):
-                watch.next_trigger_s = clock.time_s + burst.refractory_s
-                send_trigger(watch.ledger, outbox, clock, watch.quiet_s - burst.delay_s)
+    follow_parts(burst.evidence, state.evidence, channels.pace, channels.history[slot(clock.tick)])
+    state.level = weigh(burst.evidence, state.evidence, load(state.peak_baseline.threshold, 0))
+    low, fires = state.level < burst.release_at, state.level >= burst.trigger_at
+    fires = fires & (state.armed > 0.0)
+    state.armed = where(low, 1.0, where(fires, 0.0, state.armed))
+    state.quiet_s = where(low, clock.time_s, state.quiet_s)
+    if any_of(fires):
+        for lane in range(channels.count):
+            if fires[lane]:
+                _trigger(burst, state, channels, clock, outbox, lane)
+
+
+@kernel
+def _trigger(
+    burst: Burst, state: BurstState, channels: Channels, clock: Clock, outbox: Outbox, lane: int
+) -> None:
+    watch, quiet_s = state.each[lane], state.quiet_s[lane]
+    if (
+        state.peak_baseline.threshold[lane] < math.inf
+        and clock.time_s >= watch.next_trigger_s
+        and not is_unqualified(burst.vetoes, state.vetoes, lane)
+        and may_report(channels.each[lane], clock, quiet_s)
+    ):
+        watch.next_trigger_s = clock.time_s + burst.refractory_s
+        send_trigger(watch.ledger, outbox, clock, quiet_s - burst.delay_s)
 
 
 @kernel
@@ -174,28 +187,36 @@ def judge_bursts(
     gather(burst.vetoes, state.vetoes, burst.band, channels, clock)
     smooth(burst.peak_smoother, burst.band, state.band, state.peak_envelope, clock.hop)
     smooth(burst.edge_smoother, burst.band, state.band, state.edge_envelope, clock.hop)
-    keep_up(burst.peak_baseline, state.peak_baseline, channels, clock)
-    keep_up(burst.edge_baseline, state.edge_baseline, channels, clock)
-    hop = clock.hop - burst.lag
+    hop, peaks = clock.hop - burst.lag, state.peak_envelope
+    older, before, now = peaks[slot(hop - 2)], peaks[slot(hop - 1)], peaks[slot(hop)]
+    learn(burst.peak_baseline, state.peak_baseline, channels, clock, now)
+    learn(burst.edge_baseline, state.edge_baseline, channels, clock, state.edge_envelope[slot(hop)])
+    tops = (older < before) & (before >= now) & (before >= load(state.peak_baseline.threshold, 0))
     for lane in range(channels.count):
-        channel, watch = channels.each[lane], state.each[lane]
-        peak, edge = state.peak_envelope[slot(hop)][lane], state.edge_envelope[slot(hop)][lane]
-        learn(state.peak_baseline, channel, lane, peak)
-        learn(state.edge_baseline, channel, lane, edge)
-        before = state.peak_envelope[slot(hop - 1)][lane]
-        is_top = state.peak_envelope[slot(hop - 2)][lane] < before >= peak
-        if is_top and before >= state.peak_baseline.threshold[lane]:
+        watch = state.each[lane]
+        if tops[lane]:
             _take_peak(burst, state, clock, lane, hop - 1)
-        if watch.rising and (edge < watch.edge_uv or hop - watch.since >= burst.longest):
-            _hold(burst, state, channels, clock, outbox, lane)
-        quiet = not watch.rising and edge < _edge_level(burst, state, lane, 0.0)
-        settled = quiet and hop - watch.stop >= burst.wait
-        if watch.held and (settled or hop - watch.start >= burst.longest):
-            _judge(burst, state, channels, clock, outbox, lane)
-        if watch.ledger.count and not watch.held:
-            # No burst that is still to be found can have begun before this.
-            begins = hop if quiet else hop - 2 * burst.longest
-            retract(watch.ledger, outbox, clock, Outcome.TOO_WEAK, hop_time_s(clock, begins))
+        if watch.rising or watch.held or watch.ledger.count:
+            _follow(burst, state, channels, clock, outbox, lane)
+
+
+@kernel
+def _follow(
+    burst: Burst, state: BurstState, channels: Channels, clock: Clock, outbox: Outbox, lane: int
+) -> None:
+    """Take a channel with a burst or a trigger under way one hop further."""
+    watch, hop = state.each[lane], clock.hop - burst.lag
+    edge = state.edge_envelope[slot(hop)][lane]
+    if watch.rising and (edge < watch.edge_uv or hop - watch.since >= burst.longest):
+        _hold(burst, state, channels, clock, outbox, lane)
+    quiet = not watch.rising and edge < _edge_level(burst, state, lane, 0.0)
+    settled = quiet and hop - watch.stop >= burst.wait
+    if watch.held and (settled or hop - watch.start >= burst.longest):
+        _judge(burst, state, channels, clock, outbox, lane)
+    if watch.ledger.count and not watch.held:
+        # No burst that is still to be found can have begun before this.
+        begins = hop if quiet else hop - 2 * burst.longest
+        retract(watch.ledger, outbox, clock, Outcome.TOO_WEAK, hop_time_s(clock, begins))
 
 
 @inline

@@ -7,7 +7,7 @@ from rtspindle.dsp.envelope import Pace
 from rtspindle.dsp.fir import Ring
 from rtspindle.dsp.jit import inline
 from rtspindle.dsp.lanes import WIDTH
-from rtspindle.dsp.records import Many, Record
+from rtspindle.dsp.records import Many, Record, Row
 
 
 class Channel(Record):
@@ -16,14 +16,15 @@ class Channel(Record):
     is_pair: bool
     gates: bool
     sound_from_s: float  # since when its signal can be trusted; in the future while it is flagged
-    learning: bool  # whether baselines take in this hop
-    learned_s: float  # how long they have
+    learned_s: float  # how much of it baselines have taken in
     nrem_s: float  # and how much of that was NREM
 
 
 class Channels(Record):
     count: int
     has_muscle: bool
+    fell_asleep: bool  # whether this hop is any channel's first of NREM
+    learning: Row  # 1 if baselines take in this hop, or else 0
     each: Annotated[Many[Channel], WIDTH]
     pace: Pace
     history: Ring  # by tick, in µV, after the montage and the notch

@@ -8,8 +8,8 @@ from typing import Annotated
 
 from rtspindle.config import detectors as settings
 from rtspindle.detectors.analytic import zero_phase_gain
-from rtspindle.detectors.baseline import Baseline, BaselineState, Statistic, forget, keep_up, learn
-from rtspindle.detectors.channels import Channel, Channels, may_report
+from rtspindle.detectors.baseline import Baseline, BaselineState, Statistic, keep_up, learn
+from rtspindle.detectors.channels import Channels, may_report
 from rtspindle.detectors.clock import Clock, State, hop_time_s
 from rtspindle.detectors.fast import FastBand, FastBandState, close_hop
 from rtspindle.detectors.ledger import Ledger, retract, send_trigger, send_verdict
@@ -24,9 +24,10 @@ from rtspindle.detectors.polarity import (
 )
 from rtspindle.dsp import design
 from rtspindle.dsp.fir import RING, Fir, Ring, convolve, set_fir, slot
+from rtspindle.dsp.histogram import count, forget
 from rtspindle.dsp.iir import Cascade, CascadeState, run_cascade, set_cascade
 from rtspindle.dsp.jit import inline, kernel
-from rtspindle.dsp.lanes import WIDTH, Lanes, load
+from rtspindle.dsp.lanes import WIDTH, Lanes, any_of, load, magnitude, maximum, spread, store, where
 from rtspindle.dsp.records import Many, Record, Row
 from rtspindle.errors import UserError
 
@@ -60,9 +61,6 @@ class Watch(Record):
     """One channel's progress."""
 
     min_s: float
-    armed: bool
-    level_s: float  # when the causal wave was last at or above zero
-    threshold_uv: float
     down: bool  # whether the zero-phase wave is in a half-wave
     onset_s: float
     trough_s: float
@@ -76,7 +74,9 @@ class Watch(Record):
 
 class DownstateState(Record):
     sign: Row  # -1 where troughs are negative
-    causal_depth: Lanes
+    armed: Row  # 1 from when the causal wave is at or above zero until it next triggers
+    level_s: Lanes  # when it last was
+    threshold_uv: Lanes
     each: Annotated[Many[Watch], WIDTH]
     gamma: FastBandState
     causal: CascadeState
@@ -127,16 +127,17 @@ def trigger_downstates(
 ) -> None:
     """Call at every tick."""
     wave = run_cascade(downstate.causal, state.causal, channels.history[slot(clock.tick)])
-    state.causal_depth = wave * load(state.sign, 0)
-    for lane in range(channels.count):
-        watch, depth = state.each[lane], state.causal_depth[lane]
-        if depth <= 0.0:
-            watch.armed, watch.level_s = True, clock.time_s
-        elif watch.armed and depth >= downstate.trigger_fraction * watch.threshold_uv:
-            watch.armed = False
-            sound = may_report(channels.each[lane], clock, watch.level_s)
+    depth, armed = wave * load(state.sign, 0), load(state.armed, 0)
+    level, deep = depth <= 0.0, depth >= downstate.trigger_fraction * state.threshold_uv
+    fires = deep & (depth > 0.0) & (armed > 0.0)
+    store(state.armed, 0, where(level, 1.0, where(fires, 0.0, armed)))
+    state.level_s = where(level, clock.time_s, state.level_s)
+    if any_of(fires):
+        for lane in range(channels.count):
+            level_s = state.level_s[lane]
+            sound = fires[lane] and may_report(channels.each[lane], clock, level_s)
             if sound and not is_unqualified(downstate, state, lane):
-                send_trigger(watch.ledger, outbox, clock, watch.level_s - downstate.delay_s)
+                send_trigger(state.each[lane].ledger, outbox, clock, level_s - downstate.delay_s)
 
 
 @kernel
@@ -146,30 +147,33 @@ def judge_downstates(
     """Call at every hop."""
     hop = clock.hop - downstate.lag
     state.coarse[slot(clock.hop)] = convolve(downstate.coarse, channels.history, clock.tick)
-    state.depths[slot(hop)] = convolve(downstate.band, state.coarse, clock.hop) * load(
-        state.sign, 0
-    )
-    close_hop(state.gamma, clock)
+    older, before = state.depths[slot(hop - 2)], state.depths[slot(hop - 1)]
+    now = convolve(downstate.band, state.coarse, clock.hop) * load(state.sign, 0)
+    state.depths[slot(hop)], envelope = now, _ENVELOPE_PER_MAGNITUDE * magnitude(now)
     keep_up(downstate.depth_baseline, state.depth_baseline, channels, clock)
-    keep_up(downstate.background_baseline, state.background_baseline, channels, clock)
+    learn(downstate.background_baseline, state.background_baseline, channels, clock, envelope)
+    state.threshold_uv = _threshold_uv(downstate, state)
+    turns = ((before > older) & (before >= now)) | ((before < older) & (before <= now))
+    crosses = (now > 0.0) ^ (before > 0.0)
     for lane in range(channels.count):
-        channel, watch = channels.each[lane], state.each[lane]
-        depth, before = state.depths[slot(hop)][lane], state.depths[slot(hop - 1)][lane]
-        learn(state.background_baseline, channel, lane, _ENVELOPE_PER_MAGNITUDE * abs(depth))
-        watch.threshold_uv = _threshold_uv(downstate, state, lane)
-        _note_extreme(state, clock, lane, hop - 1)
-        if (depth > 0.0) != watch.down:
-            crossing_s = hop_time_s(clock, hop - depth / (depth - before))
-            watch.down = depth > 0.0
+        watch = state.each[lane]
+        if turns[lane]:
+            _note_extreme(state, clock, lane, hop - 1)
+        if crosses[lane]:
+            crossing_s = hop_time_s(clock, hop - now[lane] / (now[lane] - before[lane]))
+            watch.down = now[lane] > 0.0
             if watch.down:
                 watch.onset_s, watch.depth_uv, watch.awaits_peak = crossing_s, 0.0, False
             else:
                 outline(watch.ledger.finding, watch.onset_s, crossing_s)
-                _judge(downstate, state, channel, clock, outbox, lane)
+                _judge(downstate, state, channels, clock, outbox, lane)
         if watch.ledger.count and not watch.down:
             retract(watch.ledger, outbox, clock, Outcome.TOO_WEAK, hop_time_s(clock, hop))
-        if downstate.gamma.band.count and channel.learning and clock.state == State.NREM:
-            _follow_gamma(downstate, state, lane, hop, clock.armed)
+    if downstate.gamma.band.count:
+        close_hop(state.gamma, clock)
+        for lane in range(channels.count):
+            if channels.learning[lane] and clock.state == State.NREM:
+                _follow_gamma(downstate, state, lane, hop, clock.armed)
 
 
 @kernel
@@ -178,14 +182,15 @@ def _follow_gamma(
 ) -> None:
     watch, sign = state.each[lane], state.sign[lane]
     wave_uv = sign * state.depths[slot(hop)][lane]
-    note_gamma(watch.polarity, state.gamma.powers[slot(hop)][lane], wave_uv, watch.threshold_uv)
+    power = state.gamma.powers[slot(hop)][lane]
+    note_gamma(watch.polarity, power, wave_uv, state.threshold_uv[lane])
     if (
         downstate.find_polarity
         and not (watch.down or armed)
         and better_sign(watch.polarity, sign) != sign
     ):
-        state.sign[lane], watch.armed, watch.awaits_peak, watch.peaks = -sign, False, False, 0
-        forget(state.depth_baseline.each[lane])
+        state.sign[lane], state.armed[lane], watch.awaits_peak, watch.peaks = -sign, 0.0, False, 0
+        forget(state.depth_baseline.histogram, lane)
 
 
 @kernel
@@ -196,12 +201,12 @@ def is_unqualified(downstate: Downstate, state: DownstateState, lane: int) -> bo
 
 
 @inline
-def _threshold_uv(downstate: Downstate, state: DownstateState, lane: int) -> float:
-    threshold = downstate.min_depth_uv
+def _threshold_uv(downstate: Downstate, state: DownstateState) -> Lanes:
+    threshold = spread(downstate.min_depth_uv)
     if downstate.by_share:
-        threshold = max(threshold, state.depth_baseline.threshold[lane])
+        threshold = maximum(threshold, load(state.depth_baseline.threshold, 0))
     if downstate.by_multiple:
-        threshold = max(threshold, state.background_baseline.threshold[lane])
+        threshold = maximum(threshold, load(state.background_baseline.threshold, 0))
     return threshold
 
 
@@ -228,7 +233,7 @@ def _note_extreme(state: DownstateState, clock: Clock, lane: int, hop: int) -> N
 def _judge(
     downstate: Downstate,
     state: DownstateState,
-    channel: Channel,
+    channels: Channels,
     clock: Clock,
     outbox: Outbox,
     lane: int,
@@ -237,14 +242,14 @@ def _judge(
     finding = watch.ledger.finding
     duration_s = finding.end_s - finding.onset_s
     if watch.min_s <= duration_s <= downstate.max_s:
-        learn(state.depth_baseline, channel, lane, watch.depth_uv)
-    if not may_report(channel, clock, finding.onset_s):
+        count(state.depth_baseline.histogram, lane, watch.depth_uv, channels.learning[lane])
+    if not may_report(channels.each[lane], clock, finding.onset_s):
         retract(watch.ledger, outbox, clock, Outcome.BAD_CHANNEL, finding.end_s + _TRAILING_S)
         return
     finding.peak_s, finding.amplitude_uv = watch.trough_s, watch.depth_uv
     finding.frequency_hz = 0.5 / duration_s
     outcome = Outcome.CONFIRMED
-    if watch.depth_uv < watch.threshold_uv:
+    if watch.depth_uv < state.threshold_uv[lane]:
         outcome = Outcome.TOO_WEAK
     elif duration_s < watch.min_s:
         outcome = Outcome.TOO_SHORT

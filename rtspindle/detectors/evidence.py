@@ -7,7 +7,7 @@ from typing import Annotated
 from rtspindle.config import detectors as settings
 from rtspindle.config.detectors import MAX_SPLIT, MAX_TERMS
 from rtspindle.dsp import design
-from rtspindle.dsp.envelope import Envelope, EnvelopeState, Pace, follow, set_envelope
+from rtspindle.dsp.envelope import Envelope, EnvelopeState, Pace, follow, mean_power, set_envelope
 from rtspindle.dsp.jit import inline, kernel
 from rtspindle.dsp.lanes import Lanes, load, log, maximum, spread
 from rtspindle.dsp.records import Many, Record, Row
@@ -21,28 +21,28 @@ class Term(Record):
     weight: float
     scale: float
     least: float  # of its scaled power
-    count: int
-    parts: Annotated[Many[Envelope], MAX_SPLIT]
+    first: int  # its parts
+    stop: int
 
 
 class Evidence(Record):
     count: int
+    part_count: int
     tuning: float
     terms: Annotated[Many[Term], MAX_TERMS]
+    parts: Annotated[Many[Envelope], MAX_TERMS * MAX_SPLIT]
 
 
-class PartState(Record):
-    handicap: Row  # the share of its power that does not count, being off the subject's frequency
-    envelope: EnvelopeState
+class Favour(Record):
+    handicap: (
+        Row  # the share of a part's power that does not count, being off the subject's frequency
+    )
     votes: Row
 
 
-class TermState(Record):
-    parts: Annotated[Many[PartState], MAX_SPLIT]
-
-
 class EvidenceState(Record):
-    terms: Annotated[Many[TermState], MAX_TERMS]
+    parts: Annotated[Many[EnvelopeState], MAX_TERMS * MAX_SPLIT]
+    favours: Annotated[Many[Favour], MAX_TERMS * MAX_SPLIT]
 
 
 def parts_hz(term: settings.Term, own_band_hz: design.Band) -> list[design.Band]:
@@ -58,22 +58,32 @@ def set_evidence(
     evidence.count = len(terms)
     for index, wanted in enumerate(terms):
         term = evidence.terms[index]
-        term.weight, term.count = wanted.weight, wanted.split
+        term.weight, term.first = wanted.weight, evidence.part_count
+        term.stop = evidence.part_count = term.first + wanted.split
         term.scale, term.least = (wanted.above**-2, 1.0) if wanted.above else (1.0, 1e-30)
-        for part, band_hz in enumerate(parts_hz(wanted, own_band_hz)):
-            set_envelope(term.parts[part], band_hz, wanted.order, wanted.smooth_s, tick_hz)
+        for part, band_hz in enumerate(parts_hz(wanted, own_band_hz), term.first):
+            set_envelope(evidence.parts[part], band_hz, wanted.order, wanted.smooth_s, tick_hz)
 
 
 @inline
-def weigh(evidence: Evidence, state: EvidenceState, pace: Pace, x: Lanes, unit: Lanes) -> Lanes:
-    """Take one tick, and return the sum of weight × ln(envelope / unit)."""
+def follow_parts(evidence: Evidence, state: EvidenceState, pace: Pace, x: Lanes) -> None:
+    """Call at every tick."""
+    for part in range(evidence.part_count):
+        follow(evidence.parts[part], state.parts[part], pace, x)
+
+
+@inline
+def weigh(evidence: Evidence, state: EvidenceState, unit: Lanes) -> Lanes:
+    """The sum of weight × ln(envelope / unit), as of the last tick."""
     total, scale = spread(0.0), 1.0 / (unit * unit)
     for index in range(evidence.count):
-        term, strongest = evidence.terms[index], spread(0.0)
-        for number in range(term.count):
-            part = state.terms[index].parts[number]
-            power = follow(term.parts[number], part.envelope, pace, x)
-            strongest = maximum(strongest, power * (1.0 - load(part.handicap, 0)))
+        term = evidence.terms[index]
+        strongest = mean_power(state.parts[term.first])
+        if term.stop > term.first + 1:
+            strongest = spread(0.0)
+            for part in range(term.first, term.stop):
+                favour = 1.0 - load(state.favours[part].handicap, 0)
+                strongest = maximum(strongest, mean_power(state.parts[part]) * favour)
         total += 0.5 * term.weight * log(maximum(strongest * scale * term.scale, term.least))
     return total
 
@@ -85,12 +95,13 @@ def tune(evidence: Evidence, state: EvidenceState, lane: int, frequency_hz: floa
     Slow and fast spindles each keep their own parts in favour.
     """
     for index in range(evidence.count):
-        term, parts, most = evidence.terms[index], state.terms[index].parts, 0.0
-        for number in range(term.count):
-            distance = (frequency_hz - term.parts[number].centre_hz) / _VOTE_WIDTH_HZ
-            votes = parts[number].votes
+        parts, most = range(evidence.terms[index].first, evidence.terms[index].stop), 0.0
+        for part in parts:
+            distance = (frequency_hz - evidence.parts[part].centre_hz) / _VOTE_WIDTH_HZ
+            votes = state.favours[part].votes
             votes[lane] = _VOTE_KEPT * votes[lane] + math.exp(-0.5 * distance * distance)
             most = max(most, votes[lane])
-        for number in range(term.count):
-            favour = (parts[number].votes[lane] + _VOTES_TO_DOUBT) / (most + _VOTES_TO_DOUBT)
-            parts[number].handicap[lane] = 1.0 - math.pow(favour, evidence.tuning)
+        for part in parts:
+            favour = state.favours[part]
+            share = (favour.votes[lane] + _VOTES_TO_DOUBT) / (most + _VOTES_TO_DOUBT)
+            favour.handicap[lane] = 1.0 - math.pow(share, evidence.tuning)

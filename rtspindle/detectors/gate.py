@@ -11,7 +11,7 @@ from typing import Annotated
 from rtspindle.config import Config
 from rtspindle.detectors.channels import Channels, sound_since
 from rtspindle.detectors.clock import Clock, State
-from rtspindle.detectors.evidence import Evidence, EvidenceState, set_evidence, weigh
+from rtspindle.detectors.evidence import Evidence, EvidenceState, follow_parts, set_evidence, weigh
 from rtspindle.detectors.health import Flag, HealthState
 from rtspindle.detectors.outbox import Outbox, Topic, post
 from rtspindle.dsp.envelope import Envelope, EnvelopeState, follow, rate_for, set_envelope
@@ -70,7 +70,6 @@ class Rest(Record):
 
 
 class GateState(Record):
-    score: Lanes
     arousal_power: Lanes
     each: Annotated[Many[Rest], WIDTH]
     arousal: EnvelopeState
@@ -99,7 +98,7 @@ def set_gate_thresholds(gate: Gate, config: Config) -> None:
 def follow_sleep(gate: Gate, state: GateState, channels: Channels, clock: Clock) -> None:
     """Call at every tick."""
     x = channels.history[slot(clock.tick)]
-    state.score = weigh(gate.evidence, state.evidence, channels.pace, x, spread(1.0))
+    follow_parts(gate.evidence, state.evidence, channels.pace, x)
     state.arousal_power = follow(gate.arousal, state.arousal, channels.pace, x)
 
 
@@ -108,6 +107,7 @@ def poll(
     gate: Gate, state: GateState, channels: Channels, health: HealthState, clock: Clock
 ) -> None:
     """Add a tile's channels to this hop's tallies."""
+    scores = weigh(gate.evidence, state.evidence, spread(1.0))
     levels = 0.5 * log(state.arousal_power)
     for lane in range(channels.count):
         channel, rest = channels.each[lane], state.each[lane]
@@ -123,7 +123,7 @@ def poll(
         rate = gate.aroused_rest_rate if aroused else gate.rest_rate
         rest.level += max(rate, 1 / rest.hops) * (levels[lane] - rest.level)
         if channel.is_brain:
-            _add(gate.scores, state.score[lane])
+            _add(gate.scores, scores[lane])
         _add(gate.eeg_rises if channel.is_brain else gate.emg_rises, rise)
 
 

@@ -1,13 +1,11 @@
-"""Across channels and kinds of event. This works on a few messages, so it is plain Python."""
+"""Events across channels. This works on a few messages, so it is plain Python."""
 
-from collections import defaultdict, deque
+import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from rtspindle.config.grouping import Grouping
 from rtspindle.messages import Event, Group
-
-_REMEMBERED = 16
 
 
 @dataclass
@@ -34,18 +32,20 @@ class Grouper:
     @property
     def next_due(self) -> float:
         """The sample at which a group will close, unless it grows."""
-        return min((gathering.closes for gathering in self._open), default=float("inf"))
+        return min((gathering.closes for gathering in self._open), default=math.inf)
 
-    def add(self, event: Event) -> None:
+    def add(self, event: Event) -> float:
+        """Return the sample at which the event's group will close, unless it grows."""
         if event.status != "confirmed" or event.trial_type not in self._serials:
-            return
-        gathering = next(
-            (each for each in self._open if self._concurrent(each.members[0], event)), None
-        )
-        if gathering is None:
+            return math.inf
+        for gathering in self._open:
+            if self._concurrent(gathering.members[0], event):
+                break
+        else:
             self._open.append(gathering := _Gathering())
         gathering.members.append(event)
         gathering.closes = event.sample + round(self._wanted.wait_s * self._rate_hz)
+        return gathering.closes
 
     def close(self, sample: int, *, all_open: bool = False) -> Iterator[Group]:
         """The groups that are due at a sample; or, at a gap or the end, all."""
@@ -96,42 +96,6 @@ class Grouper:
             return None
         everywhere = min(shares.values()) >= self._wanted.region_share
         return "global" if everywhere else max(shares, key=lambda name: shares[name])
-
-
-class Forerunners:
-    """Names, on each spindle, the downstate and the theta burst that came just before it.
-
-    A downstate's verdict may take longer than the spindle's, so one that has only triggered is
-    named too. Its own row says how it ended.
-    """
-
-    def __init__(self, within_s: float) -> None:
-        self._within_s = within_s
-        self._recent: dict[tuple[str, str], deque[Event]] = defaultdict(
-            lambda: deque(maxlen=_REMEMBERED)
-        )
-
-    def add(self, event: Event) -> Event:
-        if event.trial_type != "spindle":
-            self._recent[event.channel, event.trial_type].append(event)
-            return event
-        downstate, theta_burst = (
-            self._before(event, "downstate"),
-            self._before(event, "theta_burst"),
-        )
-        if downstate or theta_burst:
-            return replace(event, downstate_id=downstate, theta_burst_id=theta_burst)
-        return event
-
-    def _before(self, spindle: Event, kind: str) -> str | None:
-        latest = {event.id: event for event in self._recent[spindle.channel, kind]}
-        standing = [
-            event
-            for event in latest.values()
-            if event.status != "rejected" and 0 <= spindle.onset - event.onset <= self._within_s
-        ]
-        best = max(standing, key=lambda e: (e.status == "confirmed", e.onset), default=None)
-        return best.id if best else None
 
 
 def _moment_s(event: Event) -> float:

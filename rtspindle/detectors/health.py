@@ -13,7 +13,7 @@ from rtspindle.dsp.envelope import rate_for
 from rtspindle.dsp.fir import slot
 from rtspindle.dsp.iir import Cascade, CascadeState, run_cascade, set_cascade
 from rtspindle.dsp.jit import inline, kernel
-from rtspindle.dsp.lanes import WIDTH, Lanes, all_below, load, maximum, minimum
+from rtspindle.dsp.lanes import WIDTH, Lanes, all_of, load, maximum, minimum
 from rtspindle.dsp.records import Many, Record, Row
 
 _CLIPPED_S = 0.03  # a smooth signal does not stay on its extreme for this long
@@ -98,11 +98,11 @@ def check_health(
     x = run_cascade(health.band, state.band, channels.history[slot(clock.tick)])
     peak_power = x * x
     state.power += health.power_rate * (minimum(peak_power, health.max_power) - state.power)
-    if state.troubled or not (
-        all_below(state.mains_power, health.max_mains_power)
-        and all_below(state.power, _LARGE_SHARE * health.max_power)
-        and all_below(health.min_power, maximum(state.power, load(state.vacant, 0)))
-        and all_below(peak_power, health.max_power)
+    if state.troubled or not all_of(
+        (state.mains_power < health.max_mains_power)
+        & (state.power < _LARGE_SHARE * health.max_power)
+        & (maximum(state.power, load(state.vacant, 0)) > health.min_power)
+        & (peak_power < health.max_power)
     ):
         state.troubled = False
         for lane in range(channels.count):

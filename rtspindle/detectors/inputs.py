@@ -11,14 +11,15 @@ from rtspindle.detectors.outbox import MAX_CHANNELS
 from rtspindle.dsp.jit import inline, kernel
 from rtspindle.dsp.lanes import (
     WIDTH,
-    all_below,
-    equal,
+    all_of,
+    any_of,
     gather,
     load,
     magnitude,
     maximum,
     minimum,
     store,
+    where,
 )
 from rtspindle.dsp.records import Many, Record
 
@@ -46,19 +47,22 @@ class Inputs(Record):
 @inline
 def admit(inputs: Inputs, health: Health, samples: NDArray[np.float32]) -> None:
     """Eight ordinary samples pass at once. If one is in doubt, each is looked at on its own."""
+    most_repeats = float(min(health.clipped_samples, health.flat_samples))
     for first in range(0, inputs.count, WIDTH):
         x, previous = gather(samples, inputs.columns, first), load(inputs.previous, first)
-        repeats = 1.0 + equal(x, previous) * load(inputs.repeats, first)
+        repeats = 1.0 + where(x == previous, load(inputs.repeats, first), 0.0)
         store(inputs.repeats, first, repeats)
-        if (
-            all_below(magnitude(x), health.rail_uv)
-            and all_below(magnitude(x - previous), health.max_jump_uv)
-            and all_below(repeats, min(health.clipped_samples, health.flat_samples))
-            and all_below(load(inputs.adrift, first), 1.0)
+        if all_of(
+            (magnitude(x) < health.rail_uv)
+            & (magnitude(x - previous) < health.max_jump_uv)
+            & (repeats < most_repeats)
+            & (load(inputs.adrift, first) == 0.0)
         ):
             store(inputs.values, first, x - load(inputs.offsets, first))
-            store(inputs.lowest, first, minimum(x, load(inputs.lowest, first)))
-            store(inputs.highest, first, maximum(x, load(inputs.highest, first)))
+            lowest, highest = load(inputs.lowest, first), load(inputs.highest, first)
+            if any_of((x < lowest) | (x > highest)):
+                store(inputs.lowest, first, minimum(x, lowest))
+                store(inputs.highest, first, maximum(x, highest))
         else:
             for lane in range(WIDTH):
                 _admit_one(inputs, health, first + lane, x[lane])

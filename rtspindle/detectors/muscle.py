@@ -1,16 +1,14 @@
 """High EMG: note on the clock, by hop, how many muscle channels are far above its NREM level."""
 
-import math
-
 from rtspindle.config.vetoes import Emg
-from rtspindle.detectors.baseline import Baseline, BaselineState, Statistic, keep_up, learn
+from rtspindle.detectors.baseline import Baseline, BaselineState, Statistic, learn
 from rtspindle.detectors.channels import Channels
 from rtspindle.detectors.clock import Clock
 from rtspindle.detectors.outbox import Outbox, Topic, outline, post
 from rtspindle.dsp.envelope import Envelope, EnvelopeState, follow, set_envelope
 from rtspindle.dsp.fir import slot
 from rtspindle.dsp.jit import inline, kernel
-from rtspindle.dsp.lanes import Lanes
+from rtspindle.dsp.lanes import Lanes, sqrt
 from rtspindle.dsp.records import Record
 
 _SMOOTH_S = 0.3
@@ -52,10 +50,8 @@ def report_muscle(clock: Clock, outbox: Outbox) -> None:
 @kernel
 def check_muscle(muscle: Muscle, state: MuscleState, channels: Channels, clock: Clock) -> None:
     """Call at every hop, once this hop's place in `clock.tense` has been cleared."""
-    keep_up(muscle.baseline, state.baseline, channels, clock)
+    levels = sqrt(state.power)
+    learn(muscle.baseline, state.baseline, channels, clock, levels)
     for lane in range(channels.count):
-        channel, level = channels.each[lane], math.sqrt(state.power[lane])
-        if not channel.is_brain:
-            learn(state.baseline, channel, lane, level)
-            if level > state.baseline.threshold[lane]:
-                clock.tense[slot(clock.hop)] += 1
+        if not channels.each[lane].is_brain and levels[lane] > state.baseline.threshold[lane]:
+            clock.tense[slot(clock.hop)] += 1

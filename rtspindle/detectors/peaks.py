@@ -4,12 +4,13 @@ import math
 from typing import Annotated
 
 from rtspindle.config import vetoes as settings
-from rtspindle.detectors.baseline import Baseline, BaselineState, Statistic, keep_up, learn
+from rtspindle.detectors.baseline import Baseline, BaselineState, Statistic, learn
 from rtspindle.detectors.channels import Channels
 from rtspindle.detectors.clock import Clock
 from rtspindle.dsp import design
 from rtspindle.dsp.fir import RING, Fir, convolve, set_fir
 from rtspindle.dsp.jit import kernel
+from rtspindle.dsp.lanes import magnitude
 from rtspindle.dsp.records import Many, Record
 
 _REACH_S = 0.6
@@ -46,10 +47,8 @@ def set_peak_count(
 def learn_heights(
     count: PeakCount, state: PeakCountState, channels: Channels, clock: Clock
 ) -> None:
-    keep_up(count.baseline, state.baseline, channels, clock)
     wave = convolve(count.band, channels.history, clock.tick)
-    for lane in range(channels.count):
-        learn(state.baseline, channels.each[lane], lane, abs(wave[lane]))
+    learn(count.baseline, state.baseline, channels, clock, magnitude(wave))
 
 
 @kernel

@@ -5,13 +5,14 @@ import math
 from scipy import signal
 
 from rtspindle.config import vetoes as settings
-from rtspindle.detectors.baseline import Baseline, BaselineState, Statistic, keep_up, learn
+from rtspindle.detectors.baseline import Baseline, BaselineState, Statistic, learn
 from rtspindle.detectors.channels import Channels
 from rtspindle.detectors.clock import Clock
 from rtspindle.detectors.fast import FastBand, FastBandState, close_hop
 from rtspindle.dsp.fir import slot
 from rtspindle.dsp.iir import set_cascade
 from rtspindle.dsp.jit import kernel
+from rtspindle.dsp.lanes import sqrt
 from rtspindle.dsp.records import Record
 
 
@@ -40,10 +41,8 @@ def set_spikes(spikes: Spikes, wanted: settings.Spike, clock: Clock) -> None:
 def follow_spikes(spikes: Spikes, state: SpikesState, channels: Channels, clock: Clock) -> None:
     """Call at every hop."""
     close_hop(state.fast, clock)
-    keep_up(spikes.baseline, state.baseline, channels, clock)
-    for lane in range(channels.count):
-        rms = math.sqrt(state.fast.powers[slot(clock.hop)][lane])
-        learn(state.baseline, channels.each[lane], lane, rms)
+    rms = sqrt(state.fast.powers[slot(clock.hop)])
+    learn(spikes.baseline, state.baseline, channels, clock, rms)
 
 
 @kernel

@@ -15,7 +15,7 @@ from rtspindle.detectors.analytic import (
     smooth,
     zero_phase_gain,
 )
-from rtspindle.detectors.baseline import Baseline, BaselineState, Statistic, keep_up, learn
+from rtspindle.detectors.baseline import Baseline, BaselineState, Statistic, learn
 from rtspindle.detectors.channels import Channels
 from rtspindle.detectors.clock import Clock, State
 from rtspindle.detectors.flanks import (
@@ -101,10 +101,8 @@ def gather(
         control, kept = vetoes.controls[index], state.controls[index]
         look_back(control.band, kept.band, channels.history, clock)
         smooth(control.smoother, control.band, kept.band, kept.envelope, clock.hop)
-        keep_up(control.baseline, kept.baseline, channels, clock)
         envelope = kept.envelope[slot(clock.hop - control.smoother.lag)]
-        for lane in range(channels.count):
-            learn(kept.baseline, channels.each[lane], lane, envelope[lane])
+        learn(control.baseline, kept.baseline, channels, clock, envelope)
     if vetoes.spikes.fast.band.count:
         follow_spikes(vetoes.spikes, state.spikes, channels, clock)
     if vetoes.peak_count.by_height:
@@ -117,7 +115,7 @@ def gather(
                 vetoes.flanks.bands[index], state.flanks.bands[index], channels.history, clock
             )
         for lane in range(channels.count):
-            clean_nrem = channels.each[lane].learning and clock.state == State.NREM
+            clean_nrem = channels.learning[lane] > 0.0 and clock.state == State.NREM
             learn_spectrum(state.flanks, lane, clock.hop - band.lag, clean_nrem)
 
 

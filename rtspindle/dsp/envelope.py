@@ -57,4 +57,9 @@ def follow(envelope: Envelope, state: EnvelopeState, pace: Pace, x: Lanes) -> La
     state.previous = now
     power = envelope.gain * (now * now + before * (before - envelope.twice_cosine * now))
     state.power += pace.open * maximum(envelope.rate, pace.least_rate) * (power - state.power)
+    return mean_power(state)
+
+
+@inline
+def mean_power(state: EnvelopeState) -> Lanes:
     return maximum(state.power, _FLOOR)

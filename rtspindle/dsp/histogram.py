@@ -4,9 +4,11 @@ import math
 from typing import Annotated
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rtspindle.dsp.jit import inline, kernel
-from rtspindle.dsp.records import Many, Record
+from rtspindle.dsp.lanes import WIDTH, Lanes, load, spread, store, where
+from rtspindle.dsp.records import Record
 
 _PER_OCTAVE = 16
 _LOWEST_OCTAVE = -8
@@ -21,8 +23,15 @@ _WINSOR_MEDIANS = 8.0
 
 
 class Histogram(Record):
-    counts: Annotated[Many[float], _BINS]
-    below: Annotated[Many[float], _BINS + 1]  # the counts under each edge, as of `summarise`
+    """Of eight channels, side by side: see `_place`."""
+
+    counts: Annotated[NDArray[np.float64], _BINS * WIDTH]
+    below: Annotated[NDArray[np.float64], (_BINS + 1) * WIDTH]  # each edge, as of `summarise`
+
+
+@inline
+def _place(index: int, lane: int) -> int:
+    return index * WIDTH + lane
 
 
 @inline
@@ -33,40 +42,49 @@ def _bin(value: float) -> int:
 
 
 @inline
-def count(histogram: Histogram, value: float) -> None:
-    histogram.counts[_bin(value)] += 1.0
+def count(histogram: Histogram, lane: int, value: float, weight: float) -> None:
+    histogram.counts[_place(_bin(value), lane)] += weight
 
 
 @kernel
-def summarise(histogram: Histogram, kept_share: float) -> float:
-    """Fade the counts, make the histogram ready for the functions below, and return its total."""
-    total = 0.0
+def forget(histogram: Histogram, lane: int) -> None:
     for index in range(_BINS):
-        faded = histogram.counts[index] * kept_share
-        histogram.counts[index] = faded if faded > 1e-9 else 0.0
-        total += histogram.counts[index]
-        histogram.below[index + 1] = total
+        histogram.counts[_place(index, lane)] = 0.0
+
+
+@kernel
+def summarise(histogram: Histogram, kept_share: Lanes) -> Lanes:
+    """Fade the counts, make the histogram ready for the functions below, and return its totals."""
+    total = spread(0.0)
+    for index in range(_BINS):
+        faded = load(histogram.counts, _place(index, 0)) * kept_share
+        faded = where(faded > 1e-9, faded, 0.0)
+        total += faded
+        store(histogram.counts, _place(index, 0), faded)
+        store(histogram.below, _place(index + 1, 0), total)
     return total
 
 
 @kernel
-def quantile(histogram: Histogram, share: float) -> float:
-    wanted = share * histogram.below[_BINS]
-    index = 0
-    while histogram.below[index + 1] < wanted or histogram.counts[index] == 0.0:
-        index += 1
-    within = (wanted - histogram.below[index]) / histogram.counts[index]
+def quantile(histogram: Histogram, lane: int, share: float) -> float:
+    wanted, index, last = share * _total(histogram, lane), 0, _BINS - 1
+    while index < last:  # for the first bin that is not empty, and reaches that far
+        middle = (index + last) // 2
+        reach = histogram.below[_place(middle + 1, lane)]
+        index, last = (middle + 1, last) if reach < wanted or reach == 0.0 else (index, middle)
+    place = _place(index, lane)
+    within = (wanted - histogram.below[place]) / histogram.counts[place]
     return float(_EDGES[index] + within * (_EDGES[index + 1] - _EDGES[index]))
 
 
 @kernel
-def median_deviation(histogram: Histogram, median: float) -> float:
+def median_deviation(histogram: Histogram, lane: int, median: float) -> float:
     """The median absolute deviation, by bisection. For positive values it is under the median."""
     low, high = 0.0, median
     for _ in range(20):
         middle = (low + high) / 2
-        inside = _below(histogram, median + middle) - _below(histogram, median - middle)
-        if inside < histogram.below[_BINS] / 2:
+        inside = _below(histogram, lane, median + middle) - _below(histogram, lane, median - middle)
+        if inside < _total(histogram, lane) / 2:
             low = middle
         else:
             high = middle
@@ -74,22 +92,33 @@ def median_deviation(histogram: Histogram, median: float) -> float:
 
 
 @kernel
-def mean_and_sd(histogram: Histogram, median: float, exponent: float) -> tuple[float, float]:
+def mean_and_sd(
+    histogram: Histogram, lane: int, median: float, exponent: float
+) -> tuple[float, float]:
     """Of the values raised to `exponent`, winsorised."""
     total = squares = 0.0
     for index in range(_BINS):
-        if histogram.counts[index] > 0.0:
+        weight = histogram.counts[_place(index, lane)]
+        if weight > 0.0:
             value = min((_EDGES[index] + _EDGES[index + 1]) / 2, _WINSOR_MEDIANS * median)
             if exponent != 1.0:
                 value **= exponent
-            total += histogram.counts[index] * value
-            squares += histogram.counts[index] * value * value
-    mean = total / histogram.below[_BINS]
-    return mean, math.sqrt(max(squares / histogram.below[_BINS] - mean * mean, 0.0))
+            total += weight * value
+            squares += weight * value * value
+    mean = total / _total(histogram, lane)
+    return mean, math.sqrt(max(squares / _total(histogram, lane) - mean * mean, 0.0))
+
+
+@inline
+def _total(histogram: Histogram, lane: int) -> float:
+    return float(histogram.below[_place(_BINS, lane)])
 
 
 @kernel
-def _below(histogram: Histogram, value: float) -> float:
+def _below(histogram: Histogram, lane: int, value: float) -> float:
     index = _bin(value)
-    within = (value - _EDGES[index]) / (_EDGES[index + 1] - _EDGES[index])
-    return float(histogram.below[index] + min(max(within, 0.0), 1.0) * histogram.counts[index])
+    within, place = (
+        (value - _EDGES[index]) / (_EDGES[index + 1] - _EDGES[index]),
+        _place(index, lane),
+    )
+    return float(histogram.below[place] + min(max(within, 0.0), 1.0) * histogram.counts[place])

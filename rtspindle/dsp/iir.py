@@ -9,7 +9,7 @@ from rtspindle.dsp.jit import inline
 from rtspindle.dsp.lanes import Lanes
 from rtspindle.dsp.records import Many, Record
 
-MAX_SECTIONS = 8
+MAX_SECTIONS = 4
 
 
 class Section(Record):
@@ -45,7 +45,9 @@ def set_cascade(cascade: Cascade, sos: NDArray[np.float64]) -> None:
 @inline
 def run_cascade(cascade: Cascade, state: CascadeState, x: Lanes) -> Lanes:
     """Filter one sample, in the transposed direct form that `scipy.signal.sosfilt` uses."""
-    for index in range(cascade.count):
+    for index in range(MAX_SECTIONS):  # a constant, so that the loop is unrolled
+        if index == cascade.count:
+            break
         section, memory = cascade.sections[index], state.sections[index]
         y = section.b0 * x + memory.z1
         memory.z1 = section.b1 * x - section.a1 * y + memory.z2

@@ -57,7 +57,10 @@ class _PackageCache(FunctionCache):  # type: ignore[misc]
         self._on_miss = on_miss
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        cached = super().load_overload(signature, context)
+        cached = None
+        # Numba's own would first import all that it can compile, which takes longer than the load.
+        with self._guard_against_spurious_io_errors():
+            cached = self._load_overload(signature, context)
         if cached is None:
             self._on_miss()
         return cached
@@ -67,4 +70,4 @@ class _PackageCache(FunctionCache):  # type: ignore[misc]
         for pattern in _KERNEL_FILES:
             for path in sorted(package.glob(pattern)):
                 digest.update(path.read_bytes())
-        return codegen.magic_tuple(), digest.hexdigest()
+        return str(signature), codegen.magic_tuple(), digest.hexdigest()

@@ -3,6 +3,9 @@
 Arithmetic on it is an LLVM vector instruction, so a kernel reads like scalar code and never relies
 on the auto-vectoriser. Every operation is an exactly rounded IEEE one, lane by lane. The result is
 therefore the same in any lane, at any vector width, on any processor.
+
+A comparison gives a `Mask`, as in NumPy. With it a kernel passes over eight ordinary channels at
+once, and looks at them one by one only when something has happened.
 """
 
 import operator
@@ -22,11 +25,15 @@ WIDTH = 8
 
 # Outside compiled code, and to a type checker, lanes are a NumPy array.
 Lanes: TypeAlias = NDArray[np.float64]
+Mask: TypeAlias = NDArray[np.bool_]
 Operand: TypeAlias = Lanes | float
 Instruction: TypeAlias = Callable[..., Any]
 
 _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 _INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
+_FLAGS = ir.VectorType(ir.IntType(1), WIDTH)
+_FIRST_LANE = ir.VectorType(ir.IntType(32), WIDTH)([0] * WIDTH)
+_BYTE = ir.IntType(WIDTH)
 _MANTISSA_BITS = 52
 _SQRT_HALF_BITS = int(np.float64(0.5**0.5).view(np.int64))
 _LN_2 = 0.6931471805599453
@@ -40,9 +47,17 @@ LANES = _LanesType("Lanes")
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _DOUBLES))
 
 
+class _MaskType(types.Type):  # type: ignore[misc]
+    pass
+
+
+_MASK = _MaskType("Mask")
+register_model(_MaskType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _BYTE))
+
+
 def _vector(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     """An operand as a vector: a number goes into every lane."""
-    if kind == LANES:
+    if kind in (LANES, _MASK):
         return value
     number, vector = context.cast(builder, value, kind, types.float64), _DOUBLES(ir.Undefined)
     for lane in range(WIDTH):
@@ -58,13 +73,22 @@ def _lowering(instruction: Instruction) -> Instruction:
     return lower
 
 
-def _overload(symbol: Instruction, instruction: Instruction) -> None:
+def _overload(symbol: Instruction, instruction: Instruction, kind: Any = LANES) -> None:
     def result(left: Any, right: Any) -> Any:
-        return LANES if LANES in (left, right) else None
+        return kind if LANES in (left, right) else None
 
     type_callable(symbol)(lambda _: result)
     for operands in ((LANES, LANES), (LANES, types.Number), (types.Number, LANES)):
         lower_builtin(symbol, *operands)(_lowering(instruction))
+
+
+def _comparison(sign: str) -> Instruction:
+    return lambda builder, a, b: builder.bitcast(builder.fcmp_ordered(sign, a, b), _BYTE)
+
+
+def _bit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    lane = context.cast(builder, values[1], signature.args[1], types.uint8)
+    return builder.trunc(builder.lshr(values[0], lane), ir.IntType(1))
 
 
 for _symbol, _name in [
@@ -76,7 +100,22 @@ for _symbol, _name in [
 ]:
     _overload(_symbol, getattr(ir.IRBuilder, _name))
 
-type_callable(operator.getitem)(lambda _: lambda x, lane: types.float64 if x == LANES else None)
+for _symbol, _name in [
+    (operator.lt, "<"),
+    (operator.le, "<="),
+    (operator.eq, "=="),
+    (operator.ge, ">="),
+    (operator.gt, ">"),
+]:
+    _overload(_symbol, _comparison(_name), _MASK)
+
+for _symbol, _name in [(operator.and_, "and_"), (operator.or_, "or_"), (operator.xor, "xor")]:
+    type_callable(_symbol)(lambda _: lambda a, b: _MASK if a == b == _MASK else None)
+    lower_builtin(_symbol, _MASK, _MASK)(_lowering(getattr(ir.IRBuilder, _name)))
+
+_ITEMS = {LANES: types.float64, _MASK: types.boolean}
+type_callable(operator.getitem)(lambda _: lambda x, lane: _ITEMS.get(x))
+lower_builtin(operator.getitem, _MASK, types.Integer)(_bit)
 lower_builtin(operator.getitem, LANES, types.Integer)(
     lambda _, builder, __, values: builder.extract_element(*values)
 )
@@ -132,27 +171,48 @@ def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 def _gather(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Places are mostly consecutive, or all the same, and then one load is enough."""
     source, places = (
-        context.make_array(signature.args[n])(context, builder, values[n]) for n in (0, 1)
+        context.make_array(signature.args[n])(context, builder, values[n]).data for n in (0, 1)
     )
-    vector = _DOUBLES(ir.Undefined)
-    for lane in range(WIDTH):
-        place = builder.load(
-            builder.gep(places.data, [builder.add(values[2], values[2].type(lane))])
-        )
-        value = builder.load(builder.gep(source.data, [place]))
-        number = context.cast(builder, value, signature.args[0].dtype, types.float64)
-        vector = builder.insert_element(vector, number, ir.IntType(32)(lane))
-    return vector
+    places = builder.bitcast(builder.gep(places, [values[2]]), _INTEGERS.as_pointer())
+    places, items = builder.load(places, align=8), ir.VectorType(source.type.pointee, WIDTH)
+    steps = builder.sub(places, builder.shuffle_vector(places, places, _FIRST_LANE))
+    result = cgutils.alloca_once(builder, items)
+
+    def address(lane: int) -> Any:
+        return builder.gep(source, [builder.extract_element(places, ir.IntType(32)(lane))])
+
+    def steps_are(expected: list[int]) -> Any:
+        same = builder.bitcast(builder.icmp_signed("==", steps, _INTEGERS(expected)), _BYTE)
+        return builder.icmp_unsigned("==", same, _BYTE(-1))
+
+    def take(lanes: list[int]) -> None:
+        vector = items(ir.Undefined)
+        for to, lane in enumerate(lanes):
+            vector = builder.insert_element(vector, builder.load(address(lane)), ir.IntType(32)(to))
+        builder.store(vector, result)
+
+    with builder.if_else(steps_are(list(range(WIDTH)))) as (consecutive, otherwise):
+        with consecutive:
+            run = builder.bitcast(address(0), items.as_pointer())
+            builder.store(builder.load(run, align=1), result)
+        with otherwise, builder.if_else(steps_are([0] * WIDTH)) as (same, scattered):
+            with same:
+                take([0] * WIDTH)
+            with scattered:
+                take(list(range(WIDTH)))
+    return builder.fpext(builder.load(result), _DOUBLES)
 
 
-def _all_below(builder: Any, a: Any, b: Any) -> Any:
-    bits = builder.bitcast(builder.fcmp_ordered("<", a, b), ir.IntType(WIDTH))
-    return builder.icmp_unsigned("==", bits, bits.type(-1))
+def _where(builder: Any, mask: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.bitcast(mask, _FLAGS), a, b)
 
 
-def _equal(builder: Any, a: Any, b: Any) -> Any:
-    return builder.uitofp(builder.fcmp_ordered("==", a, b), _DOUBLES)
+def _test(sign: str, bits: int) -> Callable[[Mask], bool]:
+    lower = _lowering(lambda builder, mask: builder.icmp_unsigned(sign, mask, _BYTE(bits)))
+    function: Callable[[Mask], bool] = intrinsic(lambda _, mask: (types.boolean(mask), lower))
+    return function
 
 
 spread = _unary(lambda _, x: x)
@@ -172,16 +232,11 @@ gather: Callable[[NDArray[Any], list[int], int], Lanes] = intrinsic(
 )
 """`array[places[start : start + WIDTH]]`, from a contiguous array."""
 
-all_below: Callable[[Operand, Operand], bool] = intrinsic(
-    lambda _, a, b: (types.boolean(a, b), _lowering(_all_below))
+where: Callable[[Mask, Operand, Operand], Lanes] = intrinsic(
+    lambda _, mask, a, b: (LANES(mask, a, b), _lowering(_where))
 )
-"""False for NaN too. It lets a kernel pass over eight ordinary channels at once."""
 
-equal: Callable[[Operand, Operand], Lanes] = intrinsic(
-    lambda _, a, b: (LANES(a, b), _lowering(_equal))
-)
-"""1 or 0 in each lane."""
-
+any_of, all_of = _test("!=", 0), _test("==", -1)
 maximum, minimum = _choice(">"), _choice("<")
 sqrt = _unary(_square_root)
 _octave = _unary(lambda builder, x: builder.sitofp(_octave_bits(builder, x), _DOUBLES))

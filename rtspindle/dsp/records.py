@@ -4,19 +4,20 @@ Python fills a record through NumPy, and kernels get a pointer to it. Arrays hav
 so one compiled program serves every configuration and a call has next to nothing to unpack.
 """
 
+import operator
 from enum import IntEnum
 from functools import cache
 from typing import Annotated, Any, NamedTuple, TypeAlias, TypeVar, get_args, get_origin
 
 import numpy as np
 from numba import from_dtype, types
-from numba.extending import models, register_model
+from numba.extending import lower_builtin, models, register_model
 from numpy.typing import NDArray
 
 from rtspindle.dsp.lanes import LANES, WIDTH, Lanes
 
 Many: TypeAlias = list
-"""`Annotated[Many[X], n]` is an array of n items, which is indexed as a list is."""
+"""`Annotated[Many[X], n]` is an array of n items. Compiled code must not index it below 0."""
 
 Row: TypeAlias = Annotated[NDArray[np.float64], WIDTH]
 """A float for each lane. Unlike `Lanes`, it can be written one lane at a time."""
@@ -49,6 +50,37 @@ class _RecordType(types.Record):  # type: ignore[misc]
 register_model(_RecordType)(models.RecordModel)
 
 
+class _ArrayType(types.NestedArray):  # type: ignore[misc]
+    """Numba's array in a record, less the test for a negative index at every access."""
+
+    def __init__(self, item: Any, count: int) -> None:
+        super().__init__(item, (count,))
+        self.name = f"{item}[{count}]"
+
+
+register_model(_ArrayType)(models.NestedArrayModel)
+
+
+def _item(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, values[0])
+    index = context.cast(builder, values[1], signature.args[1], types.intp)
+    return builder.gep(array.data, [index], inbounds=True)
+
+
+@lower_builtin(operator.getitem, _ArrayType, types.Integer)  # type: ignore[untyped-decorator]
+def _get(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    item = _item(context, builder, signature, values)
+    return context.unpack_value(builder, signature.args[0].dtype, item)
+
+
+@lower_builtin(operator.setitem, _ArrayType, types.Integer, types.Any)  # type: ignore[untyped-decorator]
+def _set(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    kind = signature.args[0].dtype
+    value = context.cast(builder, values[2], signature.args[2], kind)
+    context.pack_value(builder, kind, value, _item(context, builder, signature, values))
+    return context.get_dummy_value()
+
+
 class _Layout(NamedTuple):
     dtype: np.dtype[Any]
     numba_type: Any
@@ -73,8 +105,9 @@ def _layout(kind: Any) -> _Layout:
     if get_origin(kind) is Annotated:
         array, count = get_args(kind)
         item = _layout(get_args(array)[0] if get_origin(array) is list else float)
-        nested = types.NestedArray(item.numba_type, (count,))
-        return _Layout(np.dtype((item.dtype, (count,))), nested, item.alignment)
+        nested = _ArrayType(item.numba_type, count)
+        alignment = item.alignment if get_origin(array) is list else _CACHE_LINE  # for `load`
+        return _Layout(np.dtype((item.dtype, (count,))), nested, alignment)
     if kind == Lanes:
         return _Layout(np.dtype((np.float64, (WIDTH,))), LANES, _CACHE_LINE)
     if issubclass(kind, Record):

@@ -34,7 +34,8 @@ class Member(Record):
 
 class Front(Record):
     reference_count: int
-    dither: int
+    dither_step: int
+    dither_uv: float
     rest: int  # samples
     adds_pairs: bool
     notch: Cascade
@@ -56,7 +57,8 @@ class FrontState(Record):
 @inline
 def take_in(front: Front, health: Health, samples: NDArray[np.float32]) -> None:
     """Admit one sample of every input, and form the reference."""
-    front.dither = (front.dither + 1) % _DITHER_PERIOD
+    front.dither_step = (front.dither_step + 1) % _DITHER_PERIOD
+    front.dither_uv = _DITHER_UV * front.dither_step
     admit(front.inputs, health, samples)
     if front.reference_count:
         _form_reference(front, health)
@@ -87,7 +89,7 @@ def _form_reference(front: Front, health: Health) -> None:
 def derive(front: Front, state: FrontState, health: Health, health_state: HealthState) -> Lanes:
     """A tile's channels at the present sample, without mains."""
     x = gather(front.inputs.values, state.plus, 0) - gather(front.inputs.values, state.minus, 0)
-    x += _DITHER_UV * front.dither
+    x += front.dither_uv
     notched = run_cascade(front.notch, state.notch, x)
     follow_mains(health, health_state, x - notched)
     return notched
@@ -97,7 +99,7 @@ def derive(front: Front, state: FrontState, health: Health, health_state: Health
 def add_pairs(front: Front, state: FrontState) -> Lanes:
     """The sum of each channel's two ends, ready to be decimated."""
     x = gather(front.inputs.values, state.plus, 0) + gather(front.inputs.values, state.minus, 0)
-    return run_cascade(front.anti_alias, state.sum_anti_alias, x + _DITHER_UV * front.dither)
+    return run_cascade(front.anti_alias, state.sum_anti_alias, x + front.dither_uv)
 
 
 @kernel

@@ -4,6 +4,7 @@ import math
 from typing import Any, TypeAlias, get_args
 
 from rtspindle.detectors.clock import State
+from rtspindle.detectors.forerunners import Forerunners
 from rtspindle.detectors.health import Flag
 from rtspindle.detectors.outbox import Outcome, Topic
 from rtspindle.engine.machine import Machine
@@ -26,6 +27,7 @@ class Collector:
         self._fast_from_hz = [
             getattr(getattr(machine.config, kind), "fast_from_hz", None) for kind in _TRIAL_TYPES
         ]
+        self._forerunners = Forerunners(machine.config.grouping.preceding_s)
         self.posted = machine.cores["outbox"]["count"]  # type: ignore[call-overload]
         """A plain view of the outbox's count, for every block to read: a record's field is slow."""
 
@@ -45,32 +47,37 @@ class Collector:
         trigger_s: float,
         finding: tuple[float, ...],
     ) -> Notice:
-        now_s, name = sample / self._rate_hz, self._names[channel]
-        if topic == Topic.STATE:
+        now_s, name, kind = sample / self._rate_hz, self._names[channel], _TOPICS[topic]
+        if kind == "state":
             return StateChange(sample, now_s, STATES[state])
-        if topic == Topic.FLAG:
+        if kind == "flag":
             return FlagChange(sample, now_s, name, _FLAGS[code])
-        if topic > Topic.FLAG:
-            return Cue(sample, _TOPICS[topic], finding[0])
-        trial_type, rejected = _TRIAL_TYPES[topic], code > Outcome.CONFIRMED
-        onset_s, end_s, *measured = finding
-        peak_s, hz, amplitude_uv, chirp, evidence = map(_known, measured)
-        subtype, falling, rising = None, None, None
+        if kind not in _TRIAL_TYPES:
+            return Cue(sample, kind, finding[0])
+        onset_s, end_s, outcome = finding[0], finding[1], _OUTCOMES[code]
+        trigger, peak_s, hz, amplitude_uv, chirp, evidence = [
+            None if math.isnan(value) else value for value in (trigger_s, *finding[2:])
+        ]
+        rejected = outcome not in ("trigger", "confirmed")
+        subtype = falling = rising = downstate_id = theta_burst_id = None
         if hz and (fast_from_hz := self._fast_from_hz[topic]):
             subtype = "fast" if hz >= fast_from_hz else "slow"
-        if topic == Topic.DOWNSTATE and amplitude_uv and peak_s and onset_s < peak_s < end_s:
+        if kind == "spindle":
+            downstate_id = self._forerunners.before(name, "downstate", onset_s)
+            theta_burst_id = self._forerunners.before(name, "theta_burst", onset_s)
+        elif kind == "downstate" and amplitude_uv and peak_s and onset_s < peak_s < end_s:
             falling, rising = amplitude_uv / (peak_s - onset_s), amplitude_uv / (end_s - peak_s)
-        return Event(
+        event = Event(
             sample=sample,
-            id=f"{trial_type}:{name}:{serial}",
-            trial_type=trial_type,
+            id=f"{kind}:{name}:{serial}",
+            trial_type=kind,
             channel=name,
-            status="rejected" if rejected else _OUTCOMES[code],
-            reason=_OUTCOMES[code] if rejected else None,
+            status="rejected" if rejected else outcome,
+            reason=outcome if rejected else None,
             state=STATES[state],
             onset=onset_s,
             duration=end_s - onset_s,
-            trigger=_known(trigger_s),
+            trigger=trigger,
             decided=now_s,
             peak=peak_s,
             frequency_hz=hz,
@@ -80,8 +87,9 @@ class Collector:
             evidence=evidence,
             falling_uv_per_s=falling,
             rising_uv_per_s=rising,
+            downstate_id=downstate_id,
+            theta_burst_id=theta_burst_id,
         )
-
-
-def _known(value: float) -> float | None:
-    return None if math.isnan(value) else value
+        if kind != "spindle":
+            self._forerunners.add(event)
+        return event

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 
 from rtspindle.config import Config
 from rtspindle.config.grouping import Grouping
-from rtspindle.detectors.grouping import Forerunners, Grouper
+from rtspindle.detectors.grouping import Grouper
 from rtspindle.engine.montage import find_label
 from rtspindle.messages import Cue, Event, FlagChange, Message, StateChange
 from rtspindle.protocols.scheduler import Scheduler
@@ -18,7 +18,6 @@ from rtspindle.protocols.scheduler import Scheduler
 class Sequencer:
     def __init__(self, config: Config, rate_hz: float, channels: Sequence[str]) -> None:
         wanted = config.grouping
-        self._forerunners = Forerunners(wanted.preceding_s)
         self._grouper = Grouper(wanted, rate_hz, channels, _regions(wanted, channels))
         self._groups = wanted.enabled and len(channels) > 1
         self.scheduler = Scheduler(config, rate_hz) if config.protocol else None
@@ -31,12 +30,10 @@ class Sequencer:
         """Add what follows from the kernel's messages, up to and including a sample."""
         out: list[Message] = []
         for message in messages:
-            self._fire_timers(message.sample - 1, out)
-            if isinstance(message, Event):
-                message = self._forerunners.add(message)
-                if self._groups and message.status == "confirmed":
-                    self._grouper.add(message)
-                    self.next_due = min(self.next_due, self._grouper.next_due)
+            if self.next_due < message.sample:
+                self._fire_timers(message.sample - 1, out)
+            if self._groups and isinstance(message, Event) and message.status == "confirmed":
+                self.next_due = min(self.next_due, self._grouper.add(message))
             if not isinstance(message, Cue):
                 out.append(message)
             if self.scheduler:

@@ -15,7 +15,7 @@ def summarise_channel(machine: Machine, index: int) -> ChannelSummary:
     thresholds = {
         "spindle": tile.bursts[Topic.SPINDLE].peak_baseline.threshold[lane],
         "theta_burst": tile.bursts[Topic.THETA_BURST].peak_baseline.threshold[lane],
-        "downstate": waves.threshold_uv,
+        "downstate": tile.downstate.threshold_uv[lane],
     }
     drop_db = gamma_drop_db(waves.polarity, tile.downstate.sign[lane])
     spectrum = tile.bursts[Topic.SPINDLE].vetoes.flanks.each[lane]

@@ -51,7 +51,7 @@ class Tracer:
         core, (tile, lane) = self._machine.core, self._machine.place(channel)
         if topic == Topic.DOWNSTATE:
             ring, lag = tile.downstate.depths, int(core.downstate.lag)
-            threshold = tile.downstate.each[lane].threshold_uv
+            threshold = tile.downstate.threshold_uv[lane]
         else:
             ring, lag = tile.bursts[topic].levels, 0
             learned = tile.bursts[topic].peak_baseline.threshold[lane] < math.inf

@@ -62,7 +62,7 @@ def white(count):
 
 
 @given(
-    st.floats(0.1, 30), st.floats(1.1, 3), st.integers(1, 8), st.sampled_from([200, 1000, 30000])
+    st.floats(0.1, 30), st.floats(1.1, 3), st.integers(1, 4), st.sampled_from([200, 1000, 30000])
 )
 def test_a_cascade_equals_sosfilt(low_hz, ratio, order, rate_hz):
     sos, samples = design.band_pass((low_hz, low_hz * ratio), order, rate_hz), white(2000)
