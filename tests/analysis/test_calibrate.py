@@ -33,19 +33,21 @@ def test_with_it_a_run_is_ready_from_its_first_seconds(calibration):
 
 
 def test_its_baselines_stay_if_frozen_and_else_adapt(calibration):
+    asleep = {"gate.mode": "open"}
+
     def run(seconds, frozen):
         return detect(
             2 * noise(seconds),
             rate_hz=200,
             labels=["Cz"],
             files=calibration,
-            settings={"baseline.frozen": frozen},
+            settings={"baseline.frozen": frozen, **asleep},
         )
 
     start = thresholds(run(3, False))
     assert thresholds(run(1800, True)) == start
-    tonight = thresholds(detect(2 * noise(1800), rate_hz=200, labels=["Cz"]))["spindle"]
-    blend = 0.25 * start["spindle"] + 0.75 * tonight  # it weighs as 10 min against these 30
+    tonight = thresholds(detect(2 * noise(1800), rate_hz=200, labels=["Cz"], settings=asleep))
+    blend = 0.25 * start["spindle"] + 0.75 * tonight["spindle"]  # it weighs as 10 min against these 30
     assert thresholds(run(1800, False))["spindle"] == pytest.approx(blend, rel=0.02)
 
 

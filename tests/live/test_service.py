@@ -40,7 +40,8 @@ def test_a_run_publishes_what_it_logs_in_the_promised_form(serve, amplifier, nam
             message["latency_s"][stage] for stage in ("block", "transport", "processing")
         )
         assert message["lsl_published"] - message["lsl_time"] == pytest.approx(on_the_way_s)
-    verdicts = {m["id"] for m in logged if m.get("status") in ("confirmed", "rejected")}
+    events = [message for message in logged if message["topic"].startswith("event.")]
+    verdicts = {event["id"] for event in events if event["status"] != "trigger"}
     assert verdicts == set(read_run(tmp_path / "run").events["id"])
 
 
@@ -144,9 +145,11 @@ def test_a_full_disk_raises_an_alarm_and_loses_nothing_once_there_is_room(
         flush(file)
 
     monkeypatch.setattr(AppendFile, "flush", flush_unless_full)
-    full.set()
     running, amplifier = serve(), amplifier(name, night.labels)
-    amplifier.send(night.samples)
+    amplifier.send(night.samples[:250])
+    running.reaches(signal_s=1)
+    full.set()
+    amplifier.send(night.samples[250:])
     running.reaches(signal_s=300)
     until(lambda: "No space left" in " ".join(running.service.status.alarms))
     assert running.service.status.confirmed["spindle"] > 0

@@ -12,7 +12,7 @@ from tests.helpers import PATIENCE_S, free_endpoint, until, write_edf
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 MARKUP = "<img src=x><b>"
-TRACE_RGB, SPINDLE_RGB, DOWNSTATE_RGB = [180, 188, 200], [232, 163, 61], [90, 180, 236]
+TRACE_RGB, SPINDLE_RGB, DOWNSTATE_RGB = [180, 188, 200], [90, 180, 236], [232, 163, 61]
 PIXELS_OF_A_COLOUR = """(canvas, rgb) => {
     const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
     let count = 0;
