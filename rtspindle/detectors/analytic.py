@@ -6,7 +6,7 @@ from rtspindle.config import detectors as settings
 from rtspindle.detectors.clock import Clock, hop_time_s
 from rtspindle.detectors.outbox import Finding
 from rtspindle.dsp import design
-from rtspindle.dsp.fir import RING, Fir, Ring, convolve, convolve_two, set_fir, slot
+from rtspindle.dsp.fir import RING, Fir, Ring, convolve, convolve_two, keep, set_fir, slot
 from rtspindle.dsp.jit import inline, kernel
 from rtspindle.dsp.lanes import sqrt
 from rtspindle.dsp.records import Record
@@ -74,15 +74,16 @@ def set_smoother(
 @kernel
 def look_back(band: Analytic, state: AnalyticState, history: Ring, clock: Clock) -> None:
     real, imaginary = convolve_two(band.cosine, band.sine, history, clock.tick)
-    power, then = real * real + imaginary * imaginary, slot(clock.hop - band.lag)
-    state.cosine[then], state.sine[then] = real, imaginary
-    state.strength[then] = power if band.squared else sqrt(power)
+    power, then = real * real + imaginary * imaginary, clock.hop - band.lag
+    keep(state.cosine, then, real)
+    keep(state.sine, then, imaginary)
+    keep(state.strength, then, power if band.squared else sqrt(power))
 
 
 @inline
 def smooth(smoother: Smoother, band: Analytic, state: AnalyticState, into: Ring, hop: int) -> None:
     mean = convolve(smoother.window, state.strength, hop - band.lag)
-    into[slot(hop - smoother.lag)] = sqrt(mean) if band.squared else mean
+    keep(into, hop - smoother.lag, sqrt(mean) if band.squared else mean)
 
 
 @kernel

@@ -36,7 +36,7 @@ from rtspindle.detectors.outbox import Outbox, Outcome, outline
 from rtspindle.detectors.peaks import has_enough_peaks
 from rtspindle.detectors.vetoes import Vetoes, VetoesState, gather, is_unqualified, set_vetoes, veto
 from rtspindle.dsp import design
-from rtspindle.dsp.fir import Ring, slot
+from rtspindle.dsp.fir import Ring, keep, slot
 from rtspindle.dsp.jit import inline, kernel
 from rtspindle.dsp.lanes import WIDTH, Lanes, any_of, load, where
 from rtspindle.dsp.records import Many, Record
@@ -182,7 +182,7 @@ def judge_bursts(
     burst: Burst, state: BurstState, channels: Channels, clock: Clock, outbox: Outbox
 ) -> None:
     """Call at every hop."""
-    state.levels[slot(clock.hop)] = state.level
+    keep(state.levels, clock.hop, state.level)
     look_back(burst.band, state.band, channels.history, clock)
     gather(burst.vetoes, state.vetoes, burst.band, channels, clock)
     smooth(burst.peak_smoother, burst.band, state.band, state.peak_envelope, clock.hop)

@@ -23,7 +23,7 @@ from rtspindle.detectors.polarity import (
     note_gamma,
 )
 from rtspindle.dsp import design
-from rtspindle.dsp.fir import RING, Fir, Ring, convolve, set_fir, slot
+from rtspindle.dsp.fir import RING, Fir, Ring, convolve, keep, set_fir, slot
 from rtspindle.dsp.histogram import count, forget
 from rtspindle.dsp.iir import Cascade, CascadeState, run_cascade, set_cascade
 from rtspindle.dsp.jit import inline, kernel
@@ -146,10 +146,11 @@ def judge_downstates(
 ) -> None:
     """Call at every hop."""
     hop = clock.hop - downstate.lag
-    state.coarse[slot(clock.hop)] = convolve(downstate.coarse, channels.history, clock.tick)
+    keep(state.coarse, clock.hop, convolve(downstate.coarse, channels.history, clock.tick))
     older, before = state.depths[slot(hop - 2)], state.depths[slot(hop - 1)]
     now = convolve(downstate.band, state.coarse, clock.hop) * load(state.sign, 0)
-    state.depths[slot(hop)], envelope = now, _ENVELOPE_PER_MAGNITUDE * magnitude(now)
+    keep(state.depths, hop, now)
+    envelope = _ENVELOPE_PER_MAGNITUDE * magnitude(now)
     keep_up(downstate.depth_baseline, state.depth_baseline, channels, clock)
     learn(downstate.background_baseline, state.background_baseline, channels, clock, envelope)
     state.threshold_uv = _threshold_uv(downstate, state)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtspindle.dsp.jit import inline, kernel
-from rtspindle.dsp.lanes import Lanes, spread
+from rtspindle.dsp.lanes import Lanes, prefetch, spread
 from rtspindle.dsp.records import Many, Record
 
 RING = 1024
@@ -28,6 +28,13 @@ def set_fir(fir: Fir, taps: NDArray[np.float64]) -> None:
 @inline
 def slot(step: int) -> int:
     return step & (RING - 1)
+
+
+@inline
+def keep(ring: Ring, step: int, value: Lanes) -> None:
+    """The next slot was last touched a lap ago, and has long since left the cache."""
+    ring[slot(step)] = value
+    prefetch(ring, slot(step + 1))
 
 
 @kernel

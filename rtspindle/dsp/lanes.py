@@ -170,6 +170,15 @@ def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return context.get_dummy_value()
 
 
+def _prefetch(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    word, byte = ir.IntType(32), ir.IntType(8).as_pointer()
+    kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    address = builder.bitcast(_address(context, builder, signature, values), byte)
+    builder.call(function, [address, word(1), word(2), word(1)])  # to write, soon, data
+    return context.get_dummy_value()
+
+
 def _gather(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     """Places are mostly consecutive, or all the same, and then one load is enough."""
     source, places = (
@@ -226,6 +235,11 @@ load: Callable[[NDArray[np.float64], int], Lanes] = intrinsic(
 store: Callable[[NDArray[np.float64], int, Lanes], None] = intrinsic(
     lambda _, array, start, x: (types.void(array, types.intp, x), _store)
 )
+
+prefetch: Callable[[list[Lanes], int], None] = intrinsic(
+    lambda _, array, index: (types.void(array, types.intp), _prefetch)
+)
+"""Have an item fetched from memory meanwhile."""
 
 gather: Callable[[NDArray[Any], list[int], int], Lanes] = intrinsic(
     lambda _, array, places, start: (LANES(array, places, types.intp), _gather)

@@ -48,6 +48,7 @@ class Front(Record):
 class FrontState(Record):
     plus: Annotated[Many[int], WIDTH]  # each channel is one input less another
     minus: Annotated[Many[int], WIDTH]
+    newest: Lanes  # after the anti-aliasing filter
     notch: CascadeState
     anti_alias: CascadeState
     wide_notch: CascadeState

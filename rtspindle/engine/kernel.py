@@ -31,7 +31,7 @@ from rtspindle.detectors.muscle import (
 from rtspindle.detectors.outbox import COLLECT_AT, Outbox
 from rtspindle.detectors.phase import Predictor, keep_tick, predict
 from rtspindle.detectors.trough import Troughs, follow_troughs
-from rtspindle.dsp.fir import slot
+from rtspindle.dsp.fir import keep, slot
 from rtspindle.dsp.iir import run_cascade
 from rtspindle.dsp.jit import entry_point, inline, kernel
 from rtspindle.dsp.lanes import WIDTH
@@ -131,13 +131,13 @@ def _advance(cores: Many[Core], tiles: Many[Tile], block: Block) -> int:
 
 @inline
 def _sample(core: Core, tile: Tile) -> None:
-    x, now = derive(core.front, tile.front, core.health, tile.health), slot(core.clock.tick)
+    x = derive(core.front, tile.front, core.health, tile.health)
     follow_fast(core.downstate.gamma, tile.downstate.gamma, x)
     for kind in range(2):
         follow_fast(core.bursts[kind].vetoes.spikes.fast, tile.bursts[kind].vetoes.spikes.fast, x)
-    tile.channels.history[now] = run_cascade(core.front.anti_alias, tile.front.anti_alias, x)
+    tile.front.newest = run_cascade(core.front.anti_alias, tile.front.anti_alias, x)
     if core.front.adds_pairs:
-        tile.channels.sums[now] = add_pairs(core.front, tile.front)
+        tile.channels.sums[slot(core.clock.tick)] = add_pairs(core.front, tile.front)
 
 
 @kernel
@@ -146,8 +146,8 @@ def _tick(core: Core, tiles: Many[Tile]) -> None:
     clock.time_s = clock.sample / clock.rate_hz
     for index in range(len(tiles)):
         tile = tiles[index]
-        history, now = tile.channels.history, slot(clock.tick)
-        history[now] = run_cascade(core.front.wide_notch, tile.front.wide_notch, history[now])
+        x = tile.front.newest
+        keep(tile.channels.history, clock.tick, run_cascade(core.front.wide_notch, tile.front.wide_notch, x))
         if core.front.inputs.faulty:
             pass_faults(core.front.inputs, tile.front, tile.health)
         check_health(core.health, tile.health, tile.channels, clock, outbox)
