@@ -1,22 +1,32 @@
 """Source to subscriber at 64 channels and 1 kHz, beside the floor and mne-lsl. Needs `bench`.
 
-    python -m bench.latency [SECONDS]
+    python -m bench.latency [SECONDS] [ROUNDS]
 
 Four passes play the same samples in blocks of 10: the service with its recorder, the floor, an
 mne-lsl pipeline, and the service beside a subscriber that never reads. The pipeline is a StreamLSL
 at its default acquisition delay, whose callback does streaming scipy's filters and envelopes. It
 and the floor send the service's own messages, ready made, at the same samples. Times count from
-when a block was due, which leaves out the wait for it to fill that all of them share.
+when a block was due, which leaves out the wait for it to fill that all of them share. A machine's
+own delays come and go, so the passes are short, take turns for several rounds, and are pooled.
 """
 
+import statistics
 import sys
 import time
 from typing import Any
 
 from bench.shared import at_most, confined_lsl, live_excerpt, streaming_scipy
 from rtspindle.analysis.benchmark import relays
-from rtspindle.analysis.benchmark.figures import Figures, ratios, script_of, time_pass
+from rtspindle.analysis.benchmark.figures import (
+    Figures,
+    Timings,
+    ratios,
+    script_of,
+    spread,
+    time_pass,
+)
 from rtspindle.analysis.benchmark.processes import run_pass
+from rtspindle.analysis.benchmark.trial import Excerpt
 from rtspindle.cli.output import print_table, shown
 from rtspindle.engine import compile_engine
 
@@ -58,8 +68,7 @@ def mne_lsl_pipeline(assignment: relays.Assignment, announce: relays.Announce) -
             return echo.prober.usage()
 
 
-def measure(seconds: float) -> dict[str, Figures]:
-    excerpt = live_excerpt(CHANNELS, RATE_HZ, BLOCK, seconds)
+def one_round(excerpt: Excerpt) -> dict[str, Timings]:
     served = run_pass(excerpt, relays.service)
     script = script_of(served, excerpt.trial)
     passes = {
@@ -69,8 +78,17 @@ def measure(seconds: float) -> dict[str, Figures]:
         "service, one stalled": run_pass(excerpt, relays.service, stalled=True),
     }
     return {
-        name: time_pass(each, excerpt.trial, echoed=name in TARGETS).figures
+        name: time_pass(each, excerpt.trial, echoed=name in TARGETS)
         for name, each in passes.items()
+    }
+
+
+def pooled(passes: list[Timings]) -> Figures:
+    return {
+        "messages_s": {"path": spread([s for each in passes for s in each.messages["path"]])},
+        "probes_s": {"path": spread([s for each in passes for s in each.probes["path"]])},
+        "probes_lost": sum(each.figures["probes_lost"] for each in passes),
+        "cpu_share": statistics.mean(each.figures["cpu_share"] for each in passes),
     }
 
 
@@ -89,10 +107,12 @@ def report(figures: dict[str, Figures], kind: str) -> None:
     print()
 
 
-def main(seconds: float) -> None:
+def main(seconds: int = 8, round_count: int = 6) -> None:
     compile_engine()
+    excerpt = live_excerpt(CHANNELS, RATE_HZ, BLOCK, seconds)
     with confined_lsl():
-        figures = measure(seconds)
+        rounds = [one_round(excerpt) for _ in range(round_count)]
+    figures = {name: pooled([each[name] for each in rounds]) for name in rounds[0]}
     if behind := [name for name, each in figures.items() if each["probes_lost"]]:
         print(f"Lost samples or never caught up, so its figures are void: {'; '.join(behind)}.")
     for kind in ("messages", "probes"):
@@ -100,4 +120,4 @@ def main(seconds: float) -> None:
 
 
 if __name__ == "__main__":
-    main(float(sys.argv[1]) if len(sys.argv) > 1 else 12)
+    main(*map(int, sys.argv[1:3]))

@@ -36,8 +36,9 @@ def detect(
 
     A run folder is processed with its own settings, unless --profile is given.
     """
-    from rtspindle.offline.detect import prepare
-    from rtspindle.runs.folder import check_vacant
+    with output.loading():
+        from rtspindle.offline.detect import prepare
+        from rtspindle.runs.folder import check_vacant
 
     output.on_interrupt(lambda: sys.exit(130))
     job = prepare(

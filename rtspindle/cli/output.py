@@ -1,5 +1,6 @@
 """Print for people. Results go to stdout and the rest to stderr; a user's text is never markup."""
 
+import gc
 import os
 import signal
 import sys
@@ -76,6 +77,17 @@ def on_interrupt(stop: Callable[[], None]) -> None:
 
 def exit_on_interrupt() -> None:
     on_interrupt(sys.exit)
+
+
+@contextmanager
+def loading() -> Iterator[None]:
+    """Around heavy imports. They leave no garbage, and looking for it takes a fifth of the time."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def announce_compilation() -> None:

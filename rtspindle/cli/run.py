@@ -47,10 +47,11 @@ def run(
 ) -> None:
     """Detect on a live LSL stream, publish the events, and record. Ctrl-C ends it cleanly."""
     output.exit_on_interrupt()
-    from rtspindle.cli.status import supervise
-    from rtspindle.config import load_config
-    from rtspindle.live.resume import check_same_settings
-    from rtspindle.live.service import Service
+    with output.loading():
+        from rtspindle.cli.status import supervise
+        from rtspindle.config import load_config
+        from rtspindle.live.resume import check_same_settings
+        from rtspindle.live.service import Service
 
     if monitor and keys:
         raise UserError(

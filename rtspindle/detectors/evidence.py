@@ -9,7 +9,7 @@ from rtspindle.config.detectors import MAX_SPLIT, MAX_TERMS
 from rtspindle.dsp import design
 from rtspindle.dsp.envelope import Envelope, EnvelopeState, Pace, follow, mean_power, set_envelope
 from rtspindle.dsp.jit import inline, kernel
-from rtspindle.dsp.lanes import Lanes, load, log, maximum, spread
+from rtspindle.dsp.lanes import Lanes, any_of, load, log, maximum, spread
 from rtspindle.dsp.records import Many, Record, Row
 
 _VOTE_WIDTH_HZ = 0.75  # about the SD of one subject's spindle frequencies
@@ -84,7 +84,9 @@ def weigh(evidence: Evidence, state: EvidenceState, unit: Lanes) -> Lanes:
             for part in range(term.first, term.stop):
                 favour = 1.0 - load(state.favours[part].handicap, 0)
                 strongest = maximum(strongest, mean_power(state.parts[part]) * favour)
-        total += 0.5 * term.weight * log(maximum(strongest * scale * term.scale, term.least))
+        ratio = strongest * scale * term.scale
+        if term.least < 1.0 or any_of(ratio > 1.0):  # or else it is a guard, and silent
+            total += 0.5 * term.weight * log(maximum(ratio, term.least))
     return total
 
 

@@ -35,7 +35,7 @@ def entry_point(
 
     The result does not check its arguments: the caller must pass exactly these types.
     """
-    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
     dispatcher._cache = _PackageCache(function, before_compiling)
     # Numba optimises a function again inside each of its callers. The kernels are vectorised by
     # hand, so the higher levels would only unroll them over and over, for twice the wait.

@@ -147,7 +147,11 @@ def _tick(core: Core, tiles: Many[Tile]) -> None:
     for index in range(len(tiles)):
         tile = tiles[index]
         x = tile.front.newest
-        keep(tile.channels.history, clock.tick, run_cascade(core.front.wide_notch, tile.front.wide_notch, x))
+        keep(
+            tile.channels.history,
+            clock.tick,
+            run_cascade(core.front.wide_notch, tile.front.wide_notch, x),
+        )
         if core.front.inputs.faulty:
             pass_faults(core.front.inputs, tile.front, tile.health)
         check_health(core.health, tile.health, tile.channels, clock, outbox)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import asdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -15,12 +15,13 @@ from rtspindle.config import Config, load_config
 from rtspindle.config.load import PathArgument, amend, merge, overrides, validate, with_protocol
 from rtspindle.engine import Engine
 from rtspindle.errors import UserError
-from rtspindle.messages import Arm, Command, Stage
+from rtspindle.messages import Arm, Command, Message, Stage
 from rtspindle.offline.signal import Signal, is_run_folder, open_recording, with_commands
+from rtspindle.offline.worker import worked
 from rtspindle.runs.folder import Info, RunWriter, check_vacant, new_run_id, read_info
 from rtspindle.runs.run import Run, read_run
 from rtspindle.sources.hypnogram import Hypnogram
-from rtspindle.sources.recording import ArrayRecording, as_names
+from rtspindle.sources.recording import ArrayRecording, Piece, as_names
 
 _FLUSH_BYTES = 1 << 16
 
@@ -159,22 +160,27 @@ class Job:
         self, writer: RunWriter, block: int | None, on_progress: Callable[[float], None]
     ) -> None:
         engine, tables, share = self.engine, writer.tables, 0.0
-        for piece in with_commands(self.signal.pieces(block), self._commands):
-            if not isinstance(piece, np.ndarray):
-                tables.add(engine.command(piece))
-            elif messages := engine.process(piece):
-                tables.add(messages)
-                for file in tables.files.values():
-                    if len(file.pending) > _FLUSH_BYTES:
-                        file.flush()
-            if share != (share := self.signal.recording.share_read):
-                on_progress(share)
+        pieces = with_commands(self.signal.pieces(block), self._commands)
+        # Small blocks would spend longer on being handed to a thread than in the engine.
+        with closing(worked(self._take, pieces, threaded=not block)) as answers:
+            for messages in answers:
+                if messages:
+                    tables.add(messages)
+                    for file in tables.files.values():
+                        if len(file.pending) > _FLUSH_BYTES:
+                            file.flush()
+                if share != (share := self.signal.recording.share_read):
+                    on_progress(share)
         tables.add(engine.finish())
         writer.info["notes"] = self.notes
         writer.finish(engine.samples / engine.rate_hz, engine.summary())
         for file in tables.files.values():
             file.flush()
         writer.save_info()
+
+    def _take(self, piece: Piece) -> list[Message]:
+        engine = self.engine
+        return engine.process(piece) if isinstance(piece, np.ndarray) else engine.command(piece)
 
     def _source(self) -> Info:
         hypnogram = self._hypnogram

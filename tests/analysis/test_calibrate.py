@@ -47,7 +47,9 @@ def test_its_baselines_stay_if_frozen_and_else_adapt(calibration):
     start = thresholds(run(3, False))
     assert thresholds(run(1800, True)) == start
     tonight = thresholds(detect(2 * noise(1800), rate_hz=200, labels=["Cz"], settings=asleep))
-    blend = 0.25 * start["spindle"] + 0.75 * tonight["spindle"]  # it weighs as 10 min against these 30
+    blend = (
+        0.25 * start["spindle"] + 0.75 * tonight["spindle"]
+    )  # it weighs as 10 min against these 30
     assert thresholds(run(1800, False))["spindle"] == pytest.approx(blend, rel=0.02)
 
 
