@@ -33,6 +33,7 @@ COMMAND = (sys.executable, "-m", "rtspindle")
 RATE_HZ = 250
 BLOCK = 1250
 BURST = 50  # blocks
+IN_FLIGHT = 25  # samples that may still be on their way when a source or the service ends
 STEADY_S = 0.8  # of real time after a fault in the stamps, for the service to make sense of it
 
 
@@ -95,7 +96,7 @@ class Night:
         self.controller = Controller(ENDPOINT, timeout_s=120)
         self.bystander = self._start("listen", ENDPOINT)
         self.amplifier.plug_in()
-        self.losses = 0
+        self.losses, self.cut_at = 0, list[int]()
         self.faults: dict[str, Callable[[], None]] = {
             name: getattr(self, name)
             for name in (
@@ -117,6 +118,7 @@ class Night:
 
     def kill_source(self) -> None:
         self.amplifier.real_time(0.3)
+        self.cut_at.append(self.amplifier.sent)
         self.amplifier.outlet, self.losses = None, self.losses + 1
         self.amplifier.plug_in()
 
@@ -164,6 +166,7 @@ class Night:
     def end(self) -> None:
         self.logger.send_signal(signal.SIGCONT)
         self.amplifier.real_time(3)
+        self.cut_at.append(self.amplifier.sent)
         self.service.terminate()
         for process in (self.service, self.logger):
             process.wait(120)
@@ -192,10 +195,11 @@ def judge(night: Night, memory_mb: list[float]) -> dict[str, bool]:
         for path in (night.run / "messages.jsonl", night.heard)
     )
     sent, first_mb, last_mb = night.amplifier.sent, memory_mb[0], memory_mb[-1]
+    missing = np.setdiff1d(np.arange(sent), numbers)
+    in_flight = np.subtract.outer(night.cut_at, np.arange(1, IN_FLIGHT + 1))
     return {
-        f"{len(numbers)} of {sent} samples are in raw.xdf, in order": np.array_equal(
-            numbers, np.arange(sent)
-        ),
+        f"{len(numbers)} of {sent} samples are in raw.xdf, in order": all(np.diff(numbers) > 0),
+        f"the other {len(missing)} were in flight at a kill": all(np.isin(missing, in_flight)),
         f"{gaps} gaps are recorded, for {night.losses} losses": gaps >= night.losses,
         "verify passes": bool(verify(night.run)),
         f"the logger has {heard.total()} of {logged.total()} messages": heard == logged,

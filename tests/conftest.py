@@ -14,7 +14,7 @@ from rtspindle.engine import compile_engine
 from rtspindle.sources.lsl import CONFINED
 from tests.helpers import COMMAND
 
-pytest_plugins = ["tests.rig"]
+pytest_plugins = ["tests.browser", "tests.rig"]
 
 settings.register_profile(
     "quick",

@@ -143,6 +143,19 @@ def test_users_text_stays_text(night, tmp_path):
     assert "There is no map" in page.text
 
 
+def test_a_browser_shows_markup_as_text_and_fetches_nothing(page, night, tmp_path):
+    source = write_edf(tmp_path / "night.edf", {MARKUP: night.samples[:, 0]}, night.rate_hz)
+    detect(source, out=tmp_path / "run", settings={"subject": SCRIPT})
+    address, requested = report(tmp_path / "run").as_uri(), []
+    page.on("request", lambda request: requested.append(request.url))
+    page.goto(address)
+    assert MARKUP in page.inner_text("body")
+    assert SCRIPT in page.title()
+    assert page.locator("i, script").count() == 0
+    assert page.evaluate("[...document.images].filter((each) => each.naturalWidth).length") > 3
+    assert [url for url in requested if not url.startswith("data:")] == [address]
+
+
 @pytest.mark.parametrize(
     "uv", [noise(15)[:, 0], np.zeros(3000), noise(1)[:, 0]], ids=["quiet", "flat", "short"]
 )

@@ -1,16 +1,13 @@
 """The page in a real browser, with the amplifier, the run and the monitor each in its process."""
 
-import os
 import re
-import shutil
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from rtspindle import Controller, read_run, simulate
 from tests.helpers import PATIENCE_S, free_endpoint, until, write_edf
 
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 MARKUP = "<img src=x><b>"
 TRACE_RGB, SPINDLE_RGB, DOWNSTATE_RGB = [180, 188, 200], [90, 180, 236], [232, 163, 61]
 PIXELS_OF_A_COLOUR = """(canvas, rgb) => {
@@ -22,24 +19,7 @@ PIXELS_OF_A_COLOUR = """(canvas, rgb) => {
     return count;
 }"""
 
-pytestmark = pytest.mark.skipif(not CHROMIUM, reason="there is no chromium on PATH")
 expect.set_options(timeout=3000 * PATIENCE_S)
-
-
-@pytest.fixture
-def page():
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(
-            executable_path=CHROMIUM,
-            chromium_sandbox=not (hasattr(os, "geteuid") and os.geteuid() == 0),
-            args=["--disable-gpu", "--disable-quic", "--disable-background-networking"],
-        )
-        page, errors = browser.new_page(), []
-        page.set_default_timeout(3000 * PATIENCE_S)
-        page.on("pageerror", lambda error: errors.append(error))
-        yield page
-        browser.close()
-    assert errors == []
 
 
 @pytest.fixture
