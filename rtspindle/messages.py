@@ -139,6 +139,19 @@ class Delivery:
     id: str | None
 
 
+@dataclass(frozen=True, slots=True)
+class ClockReading:
+    """The time of day at which a sample was taken. Only a live run has these."""
+
+    onset: float
+    utc: str
+    duration: float = 0
+
+
+Entry: TypeAlias = Message | Delivery | ClockReading
+"""Whatever goes into a table."""
+
+
 @dataclass(frozen=True)
 class ChannelSummary:
     """What the engine has learned of a channel. None means nothing yet."""

@@ -19,18 +19,23 @@ def name():
 class Amplifier:
     """A plain LSL outlet, which stamps its samples by count unless told otherwise."""
 
-    def __init__(self, name, labels, rate_hz=250, form="float32", describe=lambda desc: None):
+    def __init__(
+        self, name, labels, rate_hz=250, form="float32", describe=lambda desc: None, id=None
+    ):
         self._lsl, self._rate_hz = lsl.library(), rate_hz
-        info = self._lsl.StreamInfo(name, "EEG", len(labels), rate_hz, form, name)
+        info = self._lsl.StreamInfo(name, "EEG", len(labels), rate_hz, form, id or name)
         if any(labels):
             info.set_channel_labels(list(labels))
             info.set_channel_units("microvolts")
         describe(info.desc())
         self._outlet, self._stamp_s = self._lsl.StreamOutlet(info), None
 
+    def wait_for_consumer(self):
+        assert self._outlet.wait_for_consumers(PATIENCE_S)
+
     def send(self, samples, ending_now=False):
         """With `ending_now`, the stamps jump so that the last sample is the present one."""
-        assert self._outlet.wait_for_consumers(PATIENCE_S)
+        self.wait_for_consumer()
         self._stamp_s = (self._stamp_s or self._lsl.local_clock()) + len(samples) / self._rate_hz
         self._stamp_s = self._lsl.local_clock() if ending_now else self._stamp_s
         self._outlet.push_chunk(np.array(samples), self._stamp_s)

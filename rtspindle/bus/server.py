@@ -53,20 +53,14 @@ class Server:
         self._context.term()
 
 
-def beside(endpoint: str, name: str = "control") -> str:
+def beside(endpoint: str) -> str:
     """An endpoint for a second socket: any free port on the same interface."""
-    return (
-        f"{endpoint}.{name}"
-        if endpoint.startswith("ipc://")
-        else f"{endpoint.rpartition(':')[0]}:*"
-    )
+    return f"{endpoint.rpartition(':')[0]}:*"
 
 
 def _checked(endpoint: str, *, beyond_loopback: bool) -> str:
     scheme, _, address = endpoint.partition("://")
     host, _, port = address.rpartition(":")
-    if scheme == "ipc" and address:
-        return endpoint
     if scheme != "tcp" or not (port == "*" or (port.isdecimal() and int(port) < 1 << 16)):
         raise UserError(f'"{endpoint}" is not an endpoint. Write it like tcp://127.0.0.1:5790.')
     host = "127.0.0.1" if host == "localhost" else host

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option
 
 from rtspindle.cli import options as opt
-from rtspindle.cli import output
+from rtspindle.cli import output, process
 from rtspindle.errors import UserError
 
 
@@ -48,7 +48,7 @@ def batch(
     from rtspindle.offline.batch import SUMMARY_FILE
     from rtspindle.offline.batch import batch as run_batch
 
-    output.on_interrupt(lambda: sys.exit(130))
+    process.on_interrupt(lambda: sys.exit(130))
     for source in sources:
         opt.required_profile(profile, source)
 

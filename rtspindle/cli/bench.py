@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from typer import Exit, Option
 
 from rtspindle.cli import options as opt
-from rtspindle.cli import output
+from rtspindle.cli import output, process
 
 _COLUMNS = ("p50", "p95", "p99", "max")
 _BUDGETS = {
@@ -47,7 +47,7 @@ def bench(
     from rtspindle.analysis.benchmark.trial import cut_excerpt
     from rtspindle.offline.detect import prepare
 
-    output.on_interrupt(lambda: sys.exit(130))
+    process.on_interrupt(lambda: sys.exit(130))
     if plot:
         check_plot(plot)
     job = prepare(

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option, Typer
 
 from rtspindle.cli import options as opt
-from rtspindle.cli import output
+from rtspindle.cli import output, process
 
 app = Typer(
     help="Offer an amplifier that has no LSL of its own as a stream.",
@@ -29,7 +29,7 @@ def pinnacle(
 
     opt.reach_lsl(lsl_scope, lsl_hosts)
     with closing(PinnacleBridge(rate, name=name, host=host, port=port)) as bridge:
-        output.on_interrupt(bridge.stop)
+        process.on_interrupt(bridge.stop)
         output.say(f'Offering "{name}" at {rate:g} Hz, from UDP on {host}, port {bridge.port}.')
         if not bridge.is_local:
             output.say("warning: anyone who can reach that port can send samples to it.")

@@ -7,6 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from rtspindle.bus import DEFAULT_ENDPOINT
+from rtspindle.bus.blinding import unrevealing
 from rtspindle.cli import options as opt
 from rtspindle.errors import UserError
 
@@ -46,4 +47,4 @@ def ctl(
             health = run.set(key.strip(), number(value) or 0)
         else:
             health = run.note(text) if action == Action.note else getattr(run, action)()
-    print(json.dumps(health) if as_json else status_text(health).plain)
+    print(json.dumps(unrevealing(health)) if as_json else status_text(health).plain)

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
-from rtspindle.cli import output
+from rtspindle.cli import output, process
 from rtspindle.cli.monitor import Wanted, monitored
 from rtspindle.errors import UserError
 
@@ -51,7 +51,7 @@ def demo(
         stack.callback(amplifier.terminate)
         output.announce_compilation()
         stack.enter_context(monitored(service.endpoint, monitor))
-        output.on_interrupt(service.stop)
+        process.on_interrupt(service.stop)
         output.say(
             f"A simulated {config.species} sleeps for {duration:g} s: amplifier -> LSL -> "
             f"preset {config.preset} -> ZeroMQ -> this subscriber.\n"

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from rtspindle.cli import options as opt
-from rtspindle.cli import output
+from rtspindle.cli import output, process
 
 
 def detect(
@@ -36,11 +36,11 @@ def detect(
 
     A run folder is processed with its own settings, unless --profile is given.
     """
-    with output.loading():
+    with process.loading():
         from rtspindle.offline.detect import prepare
         from rtspindle.runs.folder import check_vacant
 
-    output.on_interrupt(lambda: sys.exit(130))
+    process.on_interrupt(lambda: sys.exit(130))
     job = prepare(
         source,
         opt.required_profile(profile, source),

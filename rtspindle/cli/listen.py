@@ -9,7 +9,8 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from rtspindle.bus import DEFAULT_ENDPOINT
-from rtspindle.cli import output
+from rtspindle.bus.blinding import unrevealing
+from rtspindle.cli import output, process
 from rtspindle.errors import UserError, listing
 
 _POLL_S = 0.5
@@ -35,7 +36,7 @@ def listen(
     """Print the messages of one run or several. If it starts late or lags, it catches up."""
     from rtspindle.bus.client import Subscriber
 
-    output.exit_on_interrupt()
+    process.exit_on_interrupt()
     endpoints = endpoints or [DEFAULT_ENDPOINT]
     rigs = {each: _Rig(each if len(endpoints) > 1 else None, as_json) for each in endpoints}
     with Subscriber(endpoints, catch_up=True, keys=_pair_keys(endpoints, keys or [])) as subscriber:
@@ -76,6 +77,8 @@ class _Rig:
             self._missed = missed
         if message["topic"] == "stimulus" and message["blinded"]:
             return  # even its place among the events would show a random delay
+        if message["topic"] == "health":
+            message = unrevealing(message)
         if self._as_json:
             print(
                 json.dumps(message | ({"endpoint": self._name} if self._name else {})), flush=True

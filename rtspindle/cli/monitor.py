@@ -9,7 +9,7 @@ from typer import Option
 
 from rtspindle.bus import DEFAULT_ENDPOINT
 from rtspindle.cli import options as opt
-from rtspindle.cli import output
+from rtspindle.cli import output, process
 
 Wanted = Annotated[bool, Option("--monitor", help="Also serve the live monitor's page.")]
 
@@ -24,7 +24,7 @@ def monitor(
     """Watch a live run, and arm or disarm it, in a browser on this computer."""
     from rtspindle.monitor.server import Monitor
 
-    output.exit_on_interrupt()
+    process.exit_on_interrupt()
     with Monitor(endpoint, port, keys) as served:
         output.say(f"Watching {endpoint}. Open this address in a browser. Ctrl-C ends the monitor.")
         print(served.address, flush=True)

@@ -1,17 +1,12 @@
 """Print for people. Results go to stdout and the rest to stderr; a user's text is never markup."""
 
-import gc
 import os
-import signal
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from rtspindle.errors import listing
-
-GIL_TURN_S = 0.0002
-"""The longest that another thread may keep an urgent one waiting."""
 
 _SUMMARISED_CHANNELS = 64
 
@@ -67,29 +62,6 @@ def progress_bar(description: str) -> Iterator[Callable[[float], None]]:
         yield lambda share: progress.update(task, completed=share)
 
 
-def on_interrupt(stop: Callable[[], None]) -> None:
-    """Call `stop` on Ctrl-C, on SIGTERM, and when the terminal closes (unless under nohup)."""
-    for name in ("SIGINT", "SIGTERM", "SIGBREAK", "SIGHUP"):
-        number = getattr(signal, name, None)
-        if number and not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):
-            signal.signal(number, lambda *_: stop())
-
-
-def exit_on_interrupt() -> None:
-    on_interrupt(sys.exit)
-
-
-@contextmanager
-def loading() -> Iterator[None]:
-    """Around heavy imports. They leave no garbage, and looking for it takes a fifth of the time."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()
-
-
 def announce_compilation() -> None:
     from rtspindle.engine import compile_engine
 
@@ -140,21 +112,22 @@ def print_summary(info: Mapping[str, Any]) -> None:
         print(f"{len(rows) - _SUMMARISED_CHANNELS} more channels are in run.json.")
     print("Counts are of confirmed events; rates are for NREM alone.")
     if protocol := info["config"]["protocol"]:
-        print(_pulses_text(summary["pulses"], blinded=protocol["blinded"]))
+        print(_pulses_text(summary, blinded=protocol["blinded"]))
     for kind in kinds:
         if unqualified := [name for name, each in channels.items() if kind in each["unqualified"]]:
             say(f"warning: {listing(unqualified)} did not qualify, so {kind}s there were rejected.")
 
 
-def _pulses_text(counts: Mapping[str, int], *, blinded: bool) -> str:
-    outcomes = ("active", "sham", "delivered", "dropped", "unreported")
-    withheld = ", ".join(f"{n} {reason}" for reason, n in counts.items() if reason not in outcomes)
-    given = ", ".join(f"{counts[status]} {status}" for status in outcomes if status in counts)
+def _pulses_text(summary: Mapping[str, Any], *, blinded: bool) -> str:
+    """Only active pulses have deliveries, so a blinded run shows none."""
+    counts = summary["pulses"] | summary["deliveries"]
     if blinded:
-        given = f"{counts.get('active', 0) + counts.get('sham', 0)} active or sham"
-        if lost := counts.get("dropped", 0) + counts.get("unreported", 0):
-            given += f", and at least {lost} of them not delivered"
-    return f"Pulses: {given or 'none'}. Withheld: {withheld or 'none'}."
+        counts = {"active or sham": sum(summary["pulses"].values())}
+    given, withheld = (
+        ", ".join(f"{n} {name}" for name, n in each.items()) or "none"
+        for each in (counts, summary["withheld"])
+    )
+    return f"Pulses: {given}. Withheld: {withheld}."
 
 
 def print_latency(latency: Mapping[str, Any]) -> None:

@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Option
 
 from rtspindle.cli import options as opt
-from rtspindle.cli import output
+from rtspindle.cli import output, process
 
 
 def replay(
@@ -23,7 +23,7 @@ def replay(
     """Play a recording as an LSL stream. It starts when a consumer connects."""
     from rtspindle.offline.replay import Replay
 
-    output.exit_on_interrupt()
+    process.exit_on_interrupt()
     opt.reach_lsl(lsl_scope, lsl_hosts)
     player = Replay(
         source,

@@ -6,7 +6,7 @@ from typer import Option
 
 from rtspindle.bus import DEFAULT_ENDPOINT
 from rtspindle.cli import options as opt
-from rtspindle.cli import output
+from rtspindle.cli import output, process
 from rtspindle.cli.monitor import Wanted, monitored
 from rtspindle.errors import UserError
 
@@ -46,8 +46,8 @@ def run(
     lsl_hosts: opt.LslHosts = None,
 ) -> None:
     """Detect on a live LSL stream, publish the events, and record. Ctrl-C ends it cleanly."""
-    output.exit_on_interrupt()
-    with output.loading():
+    process.exit_on_interrupt()
+    with process.loading():
         from rtspindle.cli.status import supervise
         from rtspindle.config import load_config
         from rtspindle.live.resume import check_same_settings
@@ -84,6 +84,7 @@ def run(
     if armed and resume:
         output.say("warning: a resumed run starts disarmed. Arm it with: rtspindle ctl arm")
     output.announce_compilation()
+    process.outlive_terminal()
     with monitored(service.endpoint, monitor):
         info = supervise(service)
     if info:

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from rtspindle.cli import options as opt
-from rtspindle.cli import output
+from rtspindle.cli import output, process
 
 
 def simulate(
@@ -21,7 +21,7 @@ def simulate(
     """Stand in for an amplifier: simulated sleep, as that profile's bridge would send it."""
     from rtspindle.sources.standin import StandIn
 
-    output.exit_on_interrupt()
+    process.exit_on_interrupt()
     opt.reach_lsl(lsl_scope, lsl_hosts)
     amplifier = StandIn(
         opt.required_profile(profile),

@@ -1,7 +1,6 @@
 """Watch a live run from the terminal. The run has its own thread: no terminal can hold it up."""
 
 import logging
-import sys
 import time
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -14,7 +13,8 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
-from rtspindle.cli import output
+from rtspindle.bus.blinding import unrevealing
+from rtspindle.cli import output, process
 from rtspindle.errors import listing
 
 if TYPE_CHECKING:
@@ -26,8 +26,8 @@ _LOG_LINE_S = 60  # where there is no terminal to redraw in
 
 def supervise(service: "Service") -> dict[str, Any] | None:
     """Run the service to its end, showing its log and its status."""
-    output.on_interrupt(service.stop)
-    sys.setswitchinterval(output.GIL_TURN_S)
+    process.on_interrupt(service.stop)
+    process.favour_urgent_threads()
     with _captured_log() as records, ThreadPoolExecutor(1, "service") as pool:
         running = pool.submit(service.run)
         try:
@@ -54,18 +54,16 @@ def status_text(health: Mapping[str, Any]) -> Text:
     counts = "  ".join(f"{kind.replace('_', ' ')}s {n}" for kind, n in health["confirmed"].items())
     text = Text(f"{output.clock_text(health['signal_s'])}  ")
     text.append(f"{state:<8}", "bold green" if state == "nrem" else "bold").append(f"  {counts}")
-    if health["last_latency_s"] is not None:
+    health = unrevealing(health)
+    if health.get("last_latency_s") is not None:
         text.append(f"  {1000 * health['last_latency_s']:.1f} ms, {health['late_messages']} late")
     if health["protocol"]:
         text.append(
             "\nARMED" if health["armed"] else "\ndisarmed", "reverse" if health["armed"] else ""
         )
         clients = listing(health["stimulators"]) or "none"
-        text.append(
-            output.printable(
-                f"  {health['protocol']}: {health['pulses']} pulses; stimulators: {clients}"
-            )
-        )
+        pulses = "blinded" if health["blinded"] else f"{health['pulses']} pulses"
+        text.append(output.printable(f"  {health['protocol']}: {pulses}; stimulators: {clients}"))
     if health["flags"]:
         flags = listing(f"{channel} ({flag})" for channel, flag in health["flags"].items())
         text.append(f"\nflagged: {output.printable(flags)}", "yellow")

@@ -1,6 +1,5 @@
 """rtspindle stim"""
 
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,7 +7,7 @@ from typer import Option
 
 from rtspindle.bus import DEFAULT_ENDPOINT
 from rtspindle.cli import options as opt
-from rtspindle.cli import output
+from rtspindle.cli import output, process
 from rtspindle.errors import UserError
 
 if TYPE_CHECKING:
@@ -30,6 +29,7 @@ def stim(
     follow: Annotated[
         bool, Option("--follow", help="When the run ends, wait for another.")
     ] = False,
+    name: Annotated[str | None, Option(metavar="TEXT", help="For the run to list it by.")] = None,
     keys: opt.Keys = None,
     lsl_scope: opt.LslScope = None,
     lsl_hosts: opt.LslHosts = None,
@@ -58,9 +58,9 @@ def stim(
         from rtspindle.stimulators.sound import SoundOutput
 
         chosen = SoundOutput(wav, device=int(device) if device and device.isdecimal() else device)
-    stimulator = Stimulator(chosen, endpoint, keys=keys)
-    output.on_interrupt(stimulator.stop)
-    sys.setswitchinterval(output.GIL_TURN_S)
+    stimulator = Stimulator(chosen, endpoint, keys=keys, name=name)
+    process.on_interrupt(stimulator.stop)
+    process.favour_urgent_threads()
     output.say(f"{chosen.description} Listening on {endpoint}.")
     with show_log():
         if not test:

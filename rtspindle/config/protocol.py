@@ -8,7 +8,7 @@ from rtspindle.config.base import Band, Names, Settings
 
 MAX_PROTOCOL_CHANNELS = 64
 
-Cue = Literal["wave", "trough", "spindle", "spindle_end", "downstate", "theta_burst"]
+CueName = Literal["wave", "trough", "spindle", "spindle_end", "downstate", "theta_burst"]
 Delay = Annotated[float, Field(ge=0, le=3600)]
 
 
@@ -65,7 +65,7 @@ class Protocol(Settings):
     """When to stimulate. Choose one with --protocol; there is none by default."""
 
     name: str = Field(description="The protocol's name.")
-    cue: Cue = Field(description="A predicted wave, a trough, a trigger, or a spindle's end.")
+    cue: CueName = Field(description="A predicted wave, a trough, a trigger, or a spindle's end.")
     channels: Names = Field(
         (), max_length=MAX_PROTOCOL_CHANNELS, description="Whose cues count. Waves use their mean."
     )

@@ -42,7 +42,7 @@ NOT_BRAIN = (
 class Hardware(Settings):
     """What the amplifier's signal is like."""
 
-    rate_hz: tuple[PositiveFloat, PositiveFloat] = Field(
+    rate_range_hz: tuple[PositiveFloat, PositiveFloat] = Field(
         (100, 30000), description="The usual range of rates. Another rate is named at start."
     )
     unit: str | None = Field(

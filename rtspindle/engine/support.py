@@ -91,7 +91,7 @@ class Support:
             raise UserError(
                 f"The rate is {rate_hz:g} Hz, and must be from {MIN_RATE_HZ} to {MAX_RATE_HZ} Hz."
             )
-        slowest, fastest = config.hardware.rate_hz
+        slowest, fastest = config.hardware.rate_range_hz
         if not slowest <= rate_hz <= fastest:
             self.notes.append(
                 f"{rate_hz:g} Hz is unusual for {config.profile}, which expects "

@@ -113,7 +113,7 @@ def _timing(heard: _Heard, feed: Feed, config: Config, engine: Engine) -> Iterat
         np.polyfit(np.subtract(heard.arrivals_s, heard.arrivals_s[0]), heard.counts, 1)[0]
         / feed.speed
     )
-    slowest, fastest = config.hardware.rate_hz
+    slowest, fastest = config.hardware.rate_range_hz
     right = (
         abs(measured_hz / declared_hz - 1) < _RATE_TOLERANCE and slowest <= declared_hz <= fastest
     )

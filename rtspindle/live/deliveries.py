@@ -1,7 +1,7 @@
 """What became of each pulse that was ordered, and which stimulus clients are there."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from rtspindle.bus.requests import CheckIn, Report
@@ -32,12 +32,28 @@ class Deliveries:
         self._rows: list[Delivery] = []
         self.onset_of: Callable[[float], float] | None = None
         """From the time of firing to the signal's time, once there is a signal."""
-        self.failure: str | None = None
-        """Why the last pulse was not delivered, if it was not."""
+        self._failures: dict[str, str | None] = {}  # why each client dropped its last pulse
+        self._expected: set[str] = set()
 
     def clients(self, now_s: float) -> list[str]:
         with self._lock:
             return [name for name, seen_s in self._seen_s.items() if now_s - seen_s < _PRESENT_S]
+
+    def alarms(self, clients: Collection[str], *, armed: bool) -> list[str]:
+        """`clients` are those present. Any that was there while the run was armed is missed."""
+        present = {_without_process(name) for name in clients}
+        self._expected = self._expected | present if armed else set()
+        alarms = [
+            f"The stimulator {name} dropped the last pulse: {reason}."
+            for name in clients
+            if (reason := self._failures.get(name))
+        ]
+        if armed and not clients:
+            return ["ARMED, BUT NO STIMULATOR IS CONNECTED. Start one with: rtspindle stim"]
+        return alarms + [
+            f"THE STIMULATOR {name} HAS GONE. Start it again; or disarm and arm, to do without."
+            for name in sorted(self._expected - present)
+        ]
 
     @property
     def awaited(self) -> bool:
@@ -63,13 +79,13 @@ class Deliveries:
                 if now_s - order.due_s > _REPORT_WITHIN_S:
                     del self._orders[key]
                     if not order.reported and order.stimulus.status == "active":
-                        self._rows.append(_row(order, Report(), None))
+                        self._rows.append(unreported(order.stimulus))
             rows, self._rows = self._rows, []
         return rows
 
     def _take(self, report: Report, client: str) -> None:
         if order := self._orders.get(report.id or ""):
-            order.reported, self.failure = True, report.reason
+            order.reported, self._failures[client] = True, report.reason
             if order.stimulus.status == "active":
                 self._rows.append(_row(order, report, client))
         elif report.id is None and report.fired is not None and self.onset_of:
@@ -77,6 +93,16 @@ class Deliveries:
             self._rows.append(
                 Delivery(onset_s, report.duration, "test", 1, "delivered", None, None, client, None)
             )
+
+
+def unreported(stimulus: Stimulus) -> Delivery:
+    return _row(_Order(stimulus, 0), Report(), None)
+
+
+def _without_process(client: str) -> str:
+    """A default name ends in a process id, which changes when the client is started again."""
+    name, _, process = client.rpartition(":")
+    return name if name and process.isdecimal() else client
 
 
 def _row(order: _Order, report: Report, client: str | None) -> Delivery:

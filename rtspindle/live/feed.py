@@ -46,7 +46,9 @@ class Feed:
         """When the last block came."""
         self.speed = 1.0
         self._received = 0  # on this connection
-        self.last_stamp_s = self._opened_s = 0.0
+        self.last_stamp_s = self._opened_s = self.arrival_s
+        self.source_id = header.source_id
+        """That of the present connection."""
 
     @property
     def connected(self) -> bool:
@@ -57,7 +59,7 @@ class Feed:
         self.speed, self._received = self._inlet.header.replay_speed or 1.0, 0
         before, self._opened_s = self.timeline.samples, self.clock()
         self.timeline = Timeline(self.header.rate_hz * self.speed, self._wanted.gap_s)
-        self.timeline.skip(before)
+        self.timeline.continue_from(before, self.arrival_s)
         try:
             self._inlet.open()
         except StreamLostError:
@@ -65,7 +67,7 @@ class Feed:
 
     def continue_from(self, samples: int, ended_s: float) -> None:
         """Count on from an earlier process's samples, whose last came at `ended_s`."""
-        self.timeline.skip(samples)
+        self.timeline.continue_from(samples, ended_s)
         self.arrival_s = ended_s
 
     def pull(self, timeout_s: float) -> list[Segment]:
@@ -99,7 +101,7 @@ class Feed:
                 f"{new.rate_hz:g} Hz where it had {len(old.channels)} at {old.rate_hz:g} Hz, or "
                 "other labels or units. It is not being recorded: restore it, or start a new run."
             )
-        self._inlet = inlet
+        self._inlet, self.source_id = inlet, new.source_id
         self.open()
 
     def close(self) -> None:

@@ -9,6 +9,7 @@ from rtspindle.config import Config
 from rtspindle.engine import Engine
 from rtspindle.live.feed import Feed
 from rtspindle.messages import Event, Group, StateChange, Stimulus
+from rtspindle.runs.tables import Tables
 
 PIPELINE_STAGES = ("block", "transport", "processing")
 
@@ -24,6 +25,14 @@ class Accountant:
         self._recent: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
         self.counts: Counter[str] = Counter()
         """Of messages, of those that were late, and of confirmed events by kind."""
+        self.overdue: set[str] = set()
+        """The ids of the events that took too long on the way. The caller clears it."""
+
+    def count_on_from(self, tables: Tables) -> None:
+        """Take over the totals of the night so far."""
+        for (_, kind, _), count in tables.confirmed.items():
+            self.counts[kind] += count
+        self.counts["pulses"] = tables.pulses.total()
 
     def onset_of(self, fired_s: float) -> float:
         """The signal's time at which a pulse that is fired then reaches the subject."""
@@ -49,6 +58,7 @@ class Accountant:
                 blinded=self._protocol.blinded,
             )
             self.counts["pulses"] += 1
+            late = message.cue_id in self.overdue
         elif isinstance(message, Event | Group):
             topic = f"{'group' if isinstance(message, Group) else 'event'}.{message.trial_type}"
             detection_s = message.decided - message.onset
@@ -65,7 +75,10 @@ class Accountant:
             "transport": feed.arrival_s - block_end_s,
             "processing": now_s - feed.arrival_s,
         }
-        late |= now_s - stamped_s > self._budget.pipeline_s
+        if now_s - stamped_s > self._budget.pipeline_s:
+            late = True
+            if isinstance(message, Event):
+                self.overdue.add(message.id)
         for stage in PIPELINE_STAGES:
             self._recent[stage].append(latency_s[stage])
         self._recent["pipeline"].append(now_s - stamped_s)

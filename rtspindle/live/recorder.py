@@ -1,5 +1,6 @@
 """Write a live run's folder from a thread of its own, so that no disk can delay an event."""
 
+import math
 import threading
 import time
 from collections import deque
@@ -7,7 +8,7 @@ from collections.abc import Iterable
 from typing import NamedTuple, TypeVar
 
 from rtspindle.dsp.ring import RingBuffer
-from rtspindle.messages import ChannelSummary, Command, Delivery, Gap, Message
+from rtspindle.messages import ChannelSummary, Command, Entry, Gap
 from rtspindle.runs.folder import RAW_FILE, RunWriter
 from rtspindle.runs.log import MessageLog
 from rtspindle.runs.raw import Markers, RawWriter, Survey
@@ -41,7 +42,7 @@ class Recorder:
         self.log = MessageLog(writer.folder / "messages.jsonl", resume=bool(existing))
         self._files = [self._raw.file, *writer.tables.files.values(), self.log.file]
         self._commands: deque[_Placed] = deque()
-        self.messages: deque[Message | Delivery] = deque()
+        self.messages: deque[Entry] = deque()
         self.published: deque[tuple[str, bytes]] = deque()
         self.markers: deque[Markers] = deque()
         self.clock_offset_s = 0.0
@@ -74,12 +75,16 @@ class Recorder:
     def hurry(self) -> None:
         self._wake.set()
 
-    def close(self, duration_s: float, channels: Iterable[ChannelSummary]) -> None:
+    def stop(self) -> None:
         self._closing = True
         self._wake.set()
         self._thread.join()
+
+    def close(self, duration_s: float, channels: Iterable[ChannelSummary]) -> None:
+        self.stop()
         self._gather()
-        self._raw.add_clock_offset(self._last_stamp, self.clock_offset_s)
+        if self._last_stamp:
+            self._raw.add_clock_offset(self._last_stamp, self.clock_offset_s)
         self._raw.finish()
         self.writer.finish(duration_s, channels)
         self.writer.info["unrecorded_samples"] = self._unrecorded
@@ -93,6 +98,7 @@ class Recorder:
             self._failure = error.strerror
         for file in self._files:
             file.close()
+        self._round_s = math.inf  # however long that took, it is done
 
     def _work(self) -> None:
         while not self._closing:
@@ -131,7 +137,7 @@ class Recorder:
             self._last_stamp = float(stamps[-1]) if len(stamps) else self._last_stamp
 
     def _flush(self) -> None:
-        sync = self._raw.samples and time.monotonic() - self._synced_s > _SYNC_S
+        sync = self._last_stamp and time.monotonic() - self._synced_s > _SYNC_S
         if sync:
             self._synced_s = time.monotonic()
             self._raw.add_clock_offset(self._last_stamp, self.clock_offset_s)

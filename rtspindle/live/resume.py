@@ -5,8 +5,8 @@ limits and sham schedule. The time since is one more gap, and `verify` holds for
 """
 
 import logging
-import time
 from collections.abc import Callable
+from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
@@ -16,9 +16,12 @@ from rtspindle.config import Config
 from rtspindle.config.load import validate
 from rtspindle.engine import Engine
 from rtspindle.errors import UserError, listing
+from rtspindle.live.deliveries import unreported
 from rtspindle.live.feed import Feed
+from rtspindle.messages import Stimulus
 from rtspindle.runs.folder import RAW_FILE, RunLock, RunWriter, read_info, software
 from rtspindle.runs.raw import survey
+from rtspindle.runs.tables import NO_VALUE, Tables, read_rows
 from rtspindle.sources.channels import to_microvolts
 from rtspindle.sources.xdf import XdfRecording
 
@@ -69,7 +72,8 @@ class Survivor:
                 f'"{new.name}" has another rate or other channels than {self._folder} had. '
                 "Restore it, or start a new run."
             )
-        written_s = feed.clock() - (time.time() - path.stat().st_mtime)
+        if old.source_id != new.source_id:
+            log.warning("The stream has another source id now. Is it the same amplifier?")
         log.info("Resuming: going through %.0f s of recording first.", self.duration_s)
         if self._info["software"] != software() or self._info.get("unrecorded_samples"):
             log.warning(
@@ -82,11 +86,30 @@ class Survivor:
             if self.raw.samples
             else ()
         )
+        pulses: list[Stimulus] = []
         for piece in pieces:
             if isinstance(piece, np.ndarray):
-                writer.tables.add(engine.process(to_microvolts(piece, scales)))
+                messages = engine.process(to_microvolts(piece, scales))
             else:
-                writer.tables.add(engine.command(piece))
+                messages = engine.command(piece)
+            writer.tables.add(messages)
+            pulses += (m for m in messages if isinstance(m, Stimulus) and m.status == "active")
             keep_alive()
-        feed.continue_from(engine.samples, written_s)
+        self._account_for(pulses, writer.tables)
+        ago_s = self._seconds_since(engine.samples / engine.rate_hz)
+        feed.continue_from(engine.samples, feed.clock() - ago_s)
         return writer
+
+    def _account_for(self, pulses: list[Stimulus], tables: Tables) -> None:
+        """A kill leaves the last pulses without their rows."""
+        rows = [row for row in read_rows(self._folder / "deliveries.tsv") if row["id"] != NO_VALUE]
+        tables.deliveries.update(row["status"] for row in rows)
+        known = {row["id"] for row in rows}
+        tables.add(unreported(pulse) for pulse in pulses if pulse.id not in known)
+
+    def _seconds_since(self, onset_s: float) -> float:
+        """How long ago a time of the signal was, by the last reading of the clock."""
+        readings = read_rows(self._folder / "clock.tsv")
+        last = readings[-1] if readings else {"onset": "0", "utc": self._info["started_utc"]}
+        elapsed = datetime.now(UTC) - datetime.fromisoformat(last["utc"])
+        return elapsed.total_seconds() - (onset_s - float(last["onset"]))

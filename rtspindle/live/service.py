@@ -7,7 +7,7 @@ import threading
 import time
 from collections import deque
 from concurrent.futures import Future
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, nullcontext
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -162,7 +162,7 @@ class Service:
         try:
             while not (self._stopping.is_set() or session.complete):
                 if not feed.connected:
-                    self._reconnect(feed)
+                    self._reconnect(feed, session)
                 elif segments := feed.pull(_PULL_S):
                     self._obey()  # first, so that nothing goes out after a disarm has come
                     self._attend("running", session.take(segments))
@@ -173,22 +173,42 @@ class Service:
         finally:
             gc.unfreeze()
 
-    def _reconnect(self, feed: Feed) -> None:
+    def _reconnect(self, feed: Feed, session: Session) -> None:
         def keep_waiting() -> bool:
             self._attend("lost")
             return not self._stopping.is_set()
 
         try:
+            known = feed.source_id
             feed.reconnect(keep_waiting)
             self._reporter.trouble = None
+            if feed.source_id != known:
+                self._doubt_source(session)
         except UserError as error:
             self._reporter.trouble = None if self._stopping.is_set() else str(error)
             keep_waiting()
 
+    def _doubt_source(self, session: Session) -> None:
+        """Some senders draw a new id at each start, so recording goes on. Stimulation does not."""
+        text = "The stream came back with another source id. Is it the same amplifier?"
+        session.command(Note(text))
+        if self._reporter.armed:
+            session.command(Arm(False))
+            self._reporter.armed, self._reporter.doubt = (
+                False,
+                f"DISARMED. {text} If so, arm again.",
+            )
+        else:
+            log.warning(text)
+
     def _end(self) -> None:
         session = self._reporter.session
-        if session:
-            session.end_detection()
+        with closing(session) if session else nullcontext():
+            if session:
+                session.end_detection()
+            self._say_goodbye()
+
+    def _say_goodbye(self) -> None:
         deadline_s = time.monotonic() + _LAST_REPORTS_S
         while (
             self._deliveries.awaited and self.status.stimulators and time.monotonic() < deadline_s
@@ -196,8 +216,6 @@ class Service:
             time.sleep(0.01)
         self._reporter.armed = False
         self._reporter.report("ended")
-        if session:
-            session.close()
 
     def _attend(self, stream: StreamStatus, urgent: bool = False) -> None:
         self._obey()
@@ -218,7 +236,8 @@ class Service:
             except UserError as error:
                 done.set_exception(error)
                 continue
-            reporter.armed = command.armed if isinstance(command, Arm) else reporter.armed
+            if isinstance(command, Arm):
+                reporter.armed, reporter.doubt = command.armed, None
             reporter.report(reporter.status.status, urgent=True)
             done.set_result(None)
 

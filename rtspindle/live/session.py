@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,18 @@ from rtspindle.live.markers import MarkerCollector
 from rtspindle.live.recorder import Recorder
 from rtspindle.live.resume import Survivor
 from rtspindle.live.timing import TimingWatch
-from rtspindle.messages import Command, FlagChange, FlagName, Gap, Hold, Message, Receipt, Stimulus
+from rtspindle.messages import (
+    ClockReading,
+    Command,
+    Event,
+    FlagChange,
+    FlagName,
+    Gap,
+    Hold,
+    Message,
+    Receipt,
+    Stimulus,
+)
 from rtspindle.runs.folder import RunLock, RunWriter
 from rtspindle.sources.channels import (
     name_channels,
@@ -30,6 +42,7 @@ from rtspindle.sources.channels import (
 )
 
 _MOST_NOTES = 100
+_BETWEEN_CLOCK_READINGS_S = 30
 _BETWEEN_GAP_WARNINGS_S = 10
 
 log = logging.getLogger("rtspindle")
@@ -65,7 +78,7 @@ class Session:
         self._limit = (
             max(round(plan.duration_s * header.rate_hz), 1) if plan.duration_s else math.inf
         )
-        self._held, self._gap_warned_s = False, -math.inf
+        self._held, self._gap_warned_s, self._clock_read_s = False, -math.inf, -math.inf
         self.accountant, self.timing = (
             Accountant(config, feed),
             TimingWatch(feed, config),
@@ -80,6 +93,7 @@ class Session:
                 feed, self.engine, self._scales, publisher.run_id, keep_alive
             )
             self.flags = {name: change.flag for name, change in writer.tables.flags.items()}
+            self.accountant.count_on_from(writer.tables)
         else:
             source = {
                 "live": True,
@@ -133,6 +147,8 @@ class Session:
                 self._hold_stale(until)
             self._detect(self._reader.view(until).samples)
         self.recorder.clock_offset_s = self._feed.timeline.clock_offset_s
+        if self._feed.arrival_s - self._clock_read_s > _BETWEEN_CLOCK_READINGS_S:
+            self._read_clock()
         for note in self.timing.observe():
             if len(notes := self.recorder.writer.info["notes"]) < _MOST_NOTES:
                 log.warning(note)
@@ -143,11 +159,18 @@ class Session:
         self._publish(self.engine.finish())
 
     def close(self) -> None:
+        self.recorder.stop()
         self.markers.close()
         self.recorder.messages.extend(self._deliveries.rows(math.inf))
         self.recorder.writer.info["latency"] = self.accountant.summary()
         self.recorder.close(self.engine.samples / self.engine.rate_hz, self.engine.summary())
         self._lock.close()
+
+    def _read_clock(self) -> None:
+        feed, sample = self._feed, self._feed.timeline.samples - 1
+        taken = datetime.now(UTC) - timedelta(seconds=feed.clock() - feed.timeline.time_s(sample))
+        utc, self._clock_read_s = taken.isoformat(timespec="milliseconds"), feed.arrival_s
+        self.recorder.messages.append(ClockReading(sample / self.engine.rate_hz, utc))
 
     def _take_gap(self, missing: int) -> None:
         self.command(Gap(missing))
@@ -174,9 +197,13 @@ class Session:
         self.recorder.add_samples(self._reader.position)
         if messages := self.engine.process(to_microvolts(samples, self._scales)):
             self._publish(messages)
+            if self._config.protocol and self.accountant.overdue and not self._held:
+                self.command(Hold(True))  # which calls off a train that a late event has cued
 
     def _publish(self, messages: list[Message]) -> None:
-        for message in sorted(messages, key=lambda each: not isinstance(each, Stimulus)):
+        self.accountant.overdue.clear()
+        pulses = [m for m in messages if isinstance(m, Stimulus) and m.status != "withheld"]
+        for message in _urgent_first(messages, pulses) if pulses else messages:
             if isinstance(message, FlagChange):
                 self.flags[message.channel] = message.flag
                 if message.flag == "ok":
@@ -189,5 +216,14 @@ class Session:
                     self._deliveries.order(message, content["due"])
                 self.recorder.published.append(self._publisher.send(topic, content))
         self.recorder.messages.extend(messages)
-        if any(isinstance(each, Stimulus) and each.status != "withheld" for each in messages):
+        if pulses:
             self.recorder.hurry()  # so that no kill leaves a pulse delivered but unrecorded
+
+
+def _urgent_first(messages: list[Message], pulses: list[Stimulus]) -> list[Message]:
+    """The pulses, after nothing but their cues: a pulse is late if its cue is."""
+    cue_ids = {pulse.cue_id for pulse in pulses}
+    return sorted(
+        messages,
+        key=lambda m: 0 if isinstance(m, Event) and m.id in cue_ids else 1 if m in pulses else 2,
+    )

@@ -52,6 +52,8 @@ class Reporter:
         self.session: Session | None = None
         self.armed = False
         self.trouble: str | None = None
+        self.doubt: str | None = None
+        """Why the run disarmed itself."""
         self.published: deque[tuple[str, bytes]] = deque(maxlen=10_000)  # until there is a recorder
         self.heartbeat: dict[str, Any] = {}
         protocol = config.protocol
@@ -98,10 +100,8 @@ class Reporter:
 
     def _alarms(self, status: Status) -> tuple[str, ...]:
         alarms, session = [_STREAM_ALARMS.get(status.status), self.trouble], self.session
-        if status.armed and not status.stimulators and status.status != "ended":
-            alarms.append("ARMED, BUT NO STIMULATOR IS CONNECTED. Start one with: rtspindle stim")
-        if self._deliveries.failure:
-            alarms.append(f"The stimulator dropped the last pulse: {self._deliveries.failure}.")
+        armed = status.armed and status.status != "ended"
+        alarms += [self.doubt, *self._deliveries.alarms(status.stimulators, armed=armed)]
         if session:
             alarms += [session.recorder.alarm, session.timing.alarm]
             if status.signal_s > 10:

@@ -19,8 +19,7 @@ _MOST_REQUESTS = 64  # in a round, so that no subscriber can keep the run's thre
 
 class TraceSocket:
     def __init__(self, server: Server, publish: str, run_id: str) -> None:
-        endpoint = beside(publish, "traces")
-        self._socket = server.bind(zmq.XPUB, endpoint, "--publish", _QUEUED_MESSAGES)
+        self._socket = server.bind(zmq.XPUB, beside(publish), "--publish", _QUEUED_MESSAGES)
         self._socket.linger = 0
         self.endpoint = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
         self._run_id, self._next_s, self._seq = run_id, 0.0, Counter[str]()

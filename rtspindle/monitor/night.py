@@ -1,6 +1,7 @@
 """A run's messages, boiled down to what the page shows. Of a blinded pulse, nothing is kept."""
 
 import math
+import statistics
 from collections import Counter, defaultdict, deque
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -88,4 +89,4 @@ class Night:
 
 def _spread(values: Collection[float]) -> dict[str, float]:
     ordered = sorted(values)
-    return {"median": ordered[len(ordered) // 2], "p95": ordered[int(0.95 * len(ordered))]}
+    return {"median": statistics.median(ordered), "p95": ordered[int(0.95 * len(ordered))]}

@@ -92,6 +92,9 @@ def prepare(
     else:
         recorded = read_info(path)["config"] | with_protocol(protocol)
         config = validate(merge(recorded, overrides(files, settings)))
+    if path and is_run_folder(path) and config.hardware.lead_s is None:
+        lead_s = read_info(path)["config"]["hardware"]["lead_s"]
+        config = amend(config, {"hardware.lead_s": lead_s})
     if path:
         asked = overrides((), settings).get("stream", {}).get("name")
         recording = open_recording(path, asked, config.stream.name)

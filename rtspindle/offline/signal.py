@@ -45,7 +45,7 @@ def open_recording(
     if not (path / RAW_FILE).is_file():
         origin = "" if source["live"] else f" It was made offline, from {source['name']}."
         raise UserError(f"{path} has no {RAW_FILE}, which only a live run writes.{origin}")
-    return open_file(path / RAW_FILE, stream_name)
+    return open_file(path / RAW_FILE, stream_name, source["name"])
 
 
 class Signal:

@@ -44,7 +44,7 @@ class Guard:
         if not self.armed:
             return "disarmed"
         if self.held:
-            return "backlog"
+            return "held"
         if self.state == "gap" or now_s < self._gap_until_s:
             return "gap"
         if not self._flagged.isdisjoint(channels):

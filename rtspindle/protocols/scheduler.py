@@ -98,7 +98,7 @@ class Scheduler:
             if event.status == "trigger":
                 self._last_trigger_s = event.decided
                 waiting = self._waiting_cue_id()
-                return self.call_off(event.sample, "called_off") if waiting else []
+                return self.call_off(event.sample, "next_spindle") if waiting else []
             if event.status == "confirmed":
                 return self._consider(
                     event.sample, event.onset + event.duration + self._delay_s, event
@@ -154,7 +154,7 @@ class Scheduler:
         ):
             return "late"
         if self._last_trigger_s > end_s + _SAME_SPINDLE_S:
-            return "called_off"
+            return "next_spindle"
         return "too_late" if onset_s < now_s + self._lead_s - _SLACK_S else None
 
     def _forbidden(self, sample: int, channel: str | None) -> str | None:

@@ -24,8 +24,9 @@ class AppendFile:
     def flush(self) -> None:
         written = 0
         try:
-            while written < len(self.pending):
-                written += self._file.write(self.pending[written:])
+            with memoryview(self.pending) as view:  # a copy of a long backlog would hold the GIL
+                while written < len(view):
+                    written += self._file.write(view[written:])
         except OSError:
             self._cut_back()
             raise

@@ -110,7 +110,7 @@ STIMULI: Columns = {
     "reason": _column(
         "Why it was withheld.",
         disarmed="The run was not armed.",
-        backlog="The samples were too old, or a gap was suspected.",
+        held="The samples were too old or at a wrong rate, or a gap was suspected.",
         gap="A gap had just occurred.",
         bad_channel="Its channel was flagged.",
         gate_closed="The gate was closed.",
@@ -120,7 +120,7 @@ STIMULI: Columns = {
         late="Its trigger was over the detection budget.",
         too_late="Its time was too near to be met.",
         no_phase="The phase could not be predicted in time.",
-        called_off="Another spindle began first.",
+        next_spindle="Another spindle began first.",
         retracted="Its cue was rejected before the first pulse.",
         block_edge="Its train would have crossed from an on block to an off block, or back.",
         outside_window="It lay outside protocol.window_s.",
@@ -149,7 +149,7 @@ COMMANDS: Columns = {
         "The command.",
         arm="Stimuli were allowed.",
         disarm="Stimuli were forbidden.",
-        hold="The service fell behind, or suspected a gap.",
+        hold="The service fell behind, or doubted the stream's timing.",
         release="It had caught up.",
         change="A threshold was changed.",
         note="The operator wrote a note.",
@@ -168,10 +168,26 @@ DELIVERIES: Columns = {
         dropped="A client did not.",
         unreported="No client said anything of it.",
     ),
-    "reason": _column("Why the client dropped it."),
+    "reason": _column(
+        "Why the client dropped it.",
+        disarmed="The run was disarmed before it was due.",
+        late="It, or its cue, was published over budget.pipeline_s.",
+        expired="It could not be fired within protocol.tolerance_s.",
+        too_early="It was due implausibly far ahead.",
+        no_clock="The service's clock was not known.",
+        no_heartbeat="The service had fallen silent.",
+        stopped="The client was being stopped.",
+        output_failed="The output raised an error.",
+    ),
     "error_s": _column("How long after it was due the client fired.", "s"),
     "client": _column("The client's name."),
     "id": _column("Its id in stimuli.tsv."),
+}
+
+CLOCK: Columns = {
+    "onset": _column("A sample, about every 30 s.", "s"),
+    "duration": COMMANDS["duration"],
+    "utc": _column("When it was taken, by the clock of the service's computer."),
 }
 
 TABLES = {
@@ -184,4 +200,4 @@ TABLES = {
 }
 """These follow from the engine alone, and so are the same live and offline."""
 
-LIVE_TABLES = {**TABLES, "deliveries": DELIVERIES}
+LIVE_TABLES = {**TABLES, "deliveries": DELIVERIES, "clock": CLOCK}

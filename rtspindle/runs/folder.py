@@ -106,6 +106,7 @@ class RunWriter:
     def reopen(cls, folder: Path, run_id: str, info: Info) -> Self:
         """The engine's tables start afresh, and the old ones are put aside."""
         resumed = [*info["resumed"], {"run": run_id, "utc": _now(), "software": software()}]
+        resumed[-1]["latency_before"] = info.pop("latency", None)
         aside = folder / f"before-{run_id}"
         aside.mkdir()
         for path in (folder / f"{name}.tsv" for name in TABLES):
@@ -126,6 +127,8 @@ class RunWriter:
             "duration_s": duration_s,
             "state_s": {state: round(total, 3) for state, total in self.tables.state_s.items()},
             "pulses": dict(self.tables.pulses),
+            "withheld": dict(self.tables.withheld),
+            "deliveries": dict(self.tables.deliveries),
             "channels": {channel.name: self._describe(channel) for channel in channels},
         }
         flagged_s = self.tables.flagged_s.items()

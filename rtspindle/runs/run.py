@@ -27,7 +27,8 @@ class Run:
     commands: "pd.DataFrame" = field(repr=False)
     info: Info = field(repr=False)
     deliveries: "pd.DataFrame | None" = field(default=None, repr=False)
-    """Only a live run has them."""
+    clock: "pd.DataFrame | None" = field(default=None, repr=False)
+    """Only a live run has these two."""
 
 
 def read_run(folder: str | PathLike[str]) -> Run:

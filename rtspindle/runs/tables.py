@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from rtspindle.messages import (
+    ClockReading,
     Delivery,
+    Entry,
     Event,
     FlagChange,
     Group,
-    Message,
     Receipt,
     StateChange,
     Stimulus,
@@ -25,7 +26,13 @@ TEXT_MARK = "'"
 """Put before text that a spreadsheet would run as a formula, or a reader take for no value."""
 
 _TIME_DIGITS = 6
-_TABLE_OF = {Group: "groups", Stimulus: "stimuli", Receipt: "commands", Delivery: "deliveries"}
+_TABLE_OF = {
+    Group: "groups",
+    Stimulus: "stimuli",
+    Receipt: "commands",
+    Delivery: "deliveries",
+    ClockReading: "clock",
+}
 
 
 class Tables:
@@ -52,11 +59,15 @@ class Tables:
         self.confirmed: Counter[tuple[str, str, bool]] = Counter()
         """By channel, kind, and whether the gate was open."""
         self.pulses: Counter[str] = Counter()
-        """By status, or by the reason for withholding them."""
+        """Active and sham."""
+        self.withheld: Counter[str] = Counter()
+        """By reason."""
+        self.deliveries: Counter[str] = Counter()
+        """By status, test pulses aside."""
         self.state_s: dict[str, float] = {}
         self.flagged_s: dict[str, dict[str, float]] = {}
 
-    def add(self, messages: Iterable[Message | Delivery]) -> None:
+    def add(self, messages: Iterable[Entry]) -> None:
         for message in messages:
             if isinstance(message, Event):
                 self._add_event(message)
@@ -69,12 +80,11 @@ class Tables:
                     self.flags[message.channel] = message
             else:
                 self._add_row(_TABLE_OF[type(message)], message)
-                if isinstance(message, Stimulus | Delivery):
-                    self.pulses[
-                        message.reason
-                        if message.status == "withheld" and message.reason
-                        else message.status
-                    ] += 1
+                if isinstance(message, Stimulus):
+                    counts = self.withheld if message.reason else self.pulses
+                    counts[message.reason or message.status] += 1
+                elif isinstance(message, Delivery) and message.id:
+                    self.deliveries[message.status] += 1
 
     def finish(self, end_s: float) -> None:
         self._end_state(end_s)
@@ -87,7 +97,7 @@ class Tables:
         if event.status != "trigger":
             self._add_row("events", event)
 
-    def _add_row(self, table: str, message: Message | Delivery) -> None:
+    def _add_row(self, table: str, message: Entry) -> None:
         row = [cell_text(getattr(message, name), form) for name, form in self._formats[table]]
         self._writers[table].writerow(row)
 
@@ -116,8 +126,14 @@ class Tables:
 
 
 def _open(path: Path) -> AppendFile:
-    """Deliveries cannot be made again, so a resumed run adds to them."""
+    """The live tables cannot be made again, so a resumed run adds to them."""
     return AppendFile(path, whole_lines(path) if path.stem not in TABLES else None)
+
+
+def read_rows(path: Path) -> list[dict[str, str]]:
+    """A table as text, for a live run: it does not load pandas."""
+    with path.open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file, delimiter="\t"))
 
 
 def _number_format(name: str, column: dict[str, Any]) -> str:

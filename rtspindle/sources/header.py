@@ -31,6 +31,7 @@ class StreamHeader:
     name: str
     type: str
     host: str
+    source_id: str
     uid: str
     rate_hz: float
     dtype: np.dtype[np.generic] | None
@@ -66,6 +67,7 @@ def parse_header(xml: str, source: str) -> StreamHeader:
         name=_field(root, "name"),
         type=_field(root, "type"),
         host=_field(root, "hostname"),
+        source_id=_field(root, "source_id"),
         uid=_field(root, "uid"),
         rate_hz=rate_hz or 0.0,
         dtype=dtype,

@@ -1,7 +1,7 @@
 """Play samples as an LSL stream, as an amplifier would."""
 
 import time
-import uuid
+import zlib
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -21,8 +21,8 @@ _LEAST_QUEUE_S = 360
 def describe_stream(
     name: str, labels: Sequence[str], units: Sequence[str], rate_hz: float, form: str = "float32"
 ) -> Any:
-    """The StreamInfo of an EEG stream of ours."""
-    source_id = f"rtspindle-{uuid.uuid4().hex[:8]}"
+    """The StreamInfo of an EEG stream of ours. Started again, it is known for the same source."""
+    source_id = f"rtspindle-{zlib.crc32(name.encode(errors='replace')):08x}"
     info = lsl.library().StreamInfo(name, "EEG", len(labels), rate_hz, form, source_id)
     channels = info.desc().append_child("channels")
     for label, unit in zip(labels, units, strict=True):

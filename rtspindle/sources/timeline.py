@@ -37,6 +37,7 @@ class Timeline:
         self._skew_s = math.inf  # the least arrival − stamp: clock offset plus fastest transport
         self._shift: _Shift | None = None
         self._correction_s = 0.0  # added to the stamps, to undo their jumps
+        self._earlier_origin_s = 0.0
         self.samples = 0
         """Gaps included."""
         self.clock_offset_s = 0.0
@@ -66,7 +67,13 @@ class Timeline:
     def time_s(self, sample: float) -> float:
         """When a recent sample was stamped, on this computer's clock, without the jitter."""
         offset_s = self.clock_offset_s if self.stamps_trusted else self._skew_s
+        if min(self._floors_s) == math.inf:  # no block has come on this connection
+            return self._earlier_origin_s + sample / self._rate_hz
         return min(self._floors_s) + sample / self._rate_hz + offset_s
+
+    def continue_from(self, samples: int, ended_s: float) -> None:
+        """Count on from an earlier connection's samples, whose last came at `ended_s`."""
+        self.samples, self._earlier_origin_s = samples, ended_s - samples / self._rate_hz
 
     def skip(self, samples: int) -> None:
         """Count samples that are known to be missing, or that came without a stamp."""

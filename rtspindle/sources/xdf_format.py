@@ -5,21 +5,29 @@ import struct
 from collections.abc import Iterator
 from dataclasses import asdict
 from enum import IntEnum
-from typing import Any, BinaryIO, NamedTuple, get_args
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import TypeAdapter
 
-from rtspindle.messages import Command
+from rtspindle.messages import Arm, Change, Command, Gap, Hold, Note, Stage
 
 MAGIC = b"XDF:"
 BOUNDARY = bytes.fromhex("43a546dccbf5410fb30ed5467383cbe4")
 COMMAND_STREAM_TYPE = "rtspindle-commands"
 
 _LARGEST_CHUNK_BYTES = 1 << 28
+_COMMAND_NAMES = {
+    Gap: "gap",
+    Stage: "stage",
+    Arm: "arm",
+    Hold: "hold",
+    Change: "change",
+    Note: "note",
+}
 _COMMANDS: dict[str, TypeAdapter[Command]] = {
-    kind.__name__.lower(): TypeAdapter(kind) for kind in get_args(Command)
+    name: TypeAdapter(kind) for kind, name in _COMMAND_NAMES.items()
 }
 
 
@@ -65,7 +73,7 @@ def pack_samples(samples: NDArray[Any], stamps: NDArray[np.float64]) -> bytes:
 
 def command_text(command: Command, position: int) -> bytes:
     """A marker. `position` counts the samples in the file that come before the command."""
-    fields = {"command": type(command).__name__.lower(), "position": position, **asdict(command)}
+    fields = {"command": _COMMAND_NAMES[type(command)], "position": position, **asdict(command)}
     return json.dumps(fields).encode()
 
 

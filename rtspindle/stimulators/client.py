@@ -1,6 +1,7 @@
 """The stimulus client. Whenever it is in doubt, it stays silent."""
 
 import logging
+import os
 import socket
 import threading
 from collections import deque
@@ -27,7 +28,8 @@ class Stimulator:
     """Delivers a run's active pulses when they are due, and reports back.
 
     `output` is one of the outputs, or a function that takes the stimulus message and is called at
-    the moment to fire. `keys` is this client's folder of keys.
+    the moment to fire. `keys` is this client's folder of keys. `name` is how the run lists it; the
+    default is made of the computer, the kind of output and the process.
     """
 
     def __init__(
@@ -39,7 +41,9 @@ class Stimulator:
         name: str | None = None,
     ) -> None:
         self._output = output if isinstance(output, Output) else CallbackOutput(output)
-        self._endpoint, self._keys, self._name = endpoint, keys, name or socket.gethostname()
+        kind = type(self._output).__name__.removesuffix("Output").lower()
+        self._name = name or f"{socket.gethostname()}:{kind}:{os.getpid()}"
+        self._endpoint, self._keys = endpoint, keys
         self._subscriber = Subscriber(endpoint, ["stimulus", "health"], keys=keys)
         self._link: Link | None = None
         self._heard_s = self._beat_s = self._disarmed_s = 0.0
@@ -85,7 +89,7 @@ class Stimulator:
         if not deliver:
             self._pulses.clear()
 
-    def _receive(self, timeout_s: float) -> None:
+    def _receive(self, timeout_s: float) -> bool:
         message = self._subscriber.receive(timeout_s)
         if message and message["topic"] == "health":
             self._hear(message)
@@ -94,6 +98,7 @@ class Stimulator:
         if not self._silent and now_s() - self._heard_s > _SILENCE_S:
             self._silent = True
             log.warning("No heartbeat from the run. Nothing is delivered until it is back.")
+        return message is not None
 
     def _hear(self, heartbeat: dict[str, Any]) -> None:
         if not self._link or self._link.run != heartbeat["run"]:
@@ -141,9 +146,10 @@ class Stimulator:
         needed_s = pulse["due"] - offset_s - self._output.notice_s
         if needed_s - now_s() > _LONGEST_WAIT_S:
             return "too_early"
-        self._receive(0)
         while (left_s := needed_s - now_s()) > 0 and not self._stopping.is_set():
             self._receive(min(left_s, _POLL_S))
+        while self._receive(0):  # a disarm may be queued behind other messages
+            pass
         objections = {
             "stopped": self._stopping.is_set(),
             "disarmed": self._disarmed_s >= pulse["lsl_published"],

@@ -93,7 +93,7 @@ def test_nothing_is_stimulated_from_a_backlog(serve, amplifier, name, night, tmp
     amplifier.send(night.samples)
     running.finish()
     run = read_run(tmp_path / "run")
-    assert set(run.stimuli["reason"]) == {"backlog"}
+    assert set(run.stimuli["reason"]) == {"held"}
     assert len(run.events) > 100
     assert verify(tmp_path / "run")
 
@@ -137,9 +137,10 @@ def test_a_blinded_run_shows_no_condition(serve, amplifier, name, night, start, 
     assert [listener.wait(PATIENCE_S) for listener in listeners] == [0, 0]
     assert {"active", "sham"} <= set(read_run(tmp_path / "run").stimuli["status"])
     assert "confirmed" in shown.read_text()
-    assert json.loads(status)["pulses"] > 4
+    assert json.loads(status)["blinded"]
     assert not any(
-        word in shown.read_text() + status for word in ("sham", "active", "target", "level")
+        word in shown.read_text() + status
+        for word in ("sham", "active", "target", "level", "pulses", "last_seq", "last_latency_s")
     )
 
 

@@ -1,3 +1,5 @@
+from datetime import UTC, datetime, timedelta
+
 import numpy as np
 import pytest
 import pyxdf
@@ -75,3 +77,26 @@ def test_a_night_goes_on_disarmed_with_its_baselines_and_limits(
     assert (run.stimuli["status"] == "sham").sum() == 10
     assert len(pyxdf.load_xdf(folder / "raw.xdf")[0][0]["time_series"]) == 50000 + 80000
     assert verify(folder)
+    assert run.info["summary"]["deliveries"] == {"unreported": 10}
+    assert running.service.status.pulses == 20
+
+
+def test_the_gap_reaches_back_to_the_last_sample_and_not_to_the_last_write(
+    serve, amplifier, name, night, tmp_path
+):
+    running, amplifier = serve(), amplifier(name, night.labels)
+    amplifier.send(night.samples[:250], ending_now=True)
+    running.reaches(signal_s=1)
+    running.stop()
+    (utc,) = read_run(tmp_path / "run").clock["utc"]
+    assert abs(datetime.now(UTC) - datetime.fromisoformat(utc)).total_seconds() < 3 * PATIENCE_S
+    clock, long_ago = tmp_path / "run/clock.tsv", datetime.fromisoformat(utc) - timedelta(hours=5)
+    clock.write_text(clock.read_text().replace(utc, long_ago.isoformat()))
+
+    running = serve(None)
+    running.reaches(stream=name)
+    amplifier.send(night.samples[250:500], ending_now=True)
+    until(lambda: running.service.status.signal_s > 1)
+    running.stop()
+    gaps_s = read_run(tmp_path / "run").states.query("trial_type == 'gap'")["duration"]
+    assert gaps_s.sum() == pytest.approx(5 * 3600, abs=5 * PATIENCE_S)

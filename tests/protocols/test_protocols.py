@@ -85,7 +85,7 @@ def test_ngo_clicks_twice_after_a_trough_that_is_the_deepest_of_late(calibration
 
 def test_a_post_spindle_cue_is_called_off_if_another_spindle_starts_first():
     rows = stimuli(spindly([40, 50, 52.6], 60), "post-spindle", SURE)
-    assert rows["reason"].fillna("active").tolist() == ["active", "called_off", "active"]
+    assert rows["reason"].fillna("active").tolist() == ["active", "next_spindle", "active"]
     assert rows["onset"].tolist() == pytest.approx([43.5, 53.5, 56.1], abs=0.3)
 
 

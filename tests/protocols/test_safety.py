@@ -133,7 +133,7 @@ def test_every_pulse_keeps_every_rule_whatever_the_blocks(name, wanted, commands
     ("commands", "reason"),
     [
         ([Arm(False), Arm()], "disarmed"),
-        ([Hold(True), Hold(False)], "backlog"),
+        ([Hold(True), Hold(False)], "held"),
         ([Stage(False)], "gate_closed"),
         ([Gap(1)], "gap"),
     ],
@@ -196,7 +196,7 @@ def test_a_trigger_from_a_backlog_waits_for_no_phase():
     rows = only(
         run(config, [(at, Hold(True)), (at + 1, Hold(False))]), Stimulus, cue_id=first.cue_id
     )
-    assert [row.reason for row in rows] == ["backlog"]
+    assert [row.reason for row in rows] == ["held"]
 
 
 def test_a_cue_that_is_rejected_meanwhile_brings_no_pulse():

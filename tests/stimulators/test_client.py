@@ -1,5 +1,6 @@
 """The client against a scripted service, whose clock is an hour ahead."""
 
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
@@ -25,7 +26,13 @@ class Script:
             closing(ControlSocket(server, "tcp://127.0.0.1:*", "run-1"))
         )
         self.reports, self.check_ins, self.fired = {}, 0, []
+        self.free = threading.Event()
+        self.free.set()
         self.control.serve(self._answer)
+
+    def fire(self, pulse):
+        self.fired.append((pulse["id"], time.perf_counter()))
+        self.free.wait(PATIENCE_S)
 
     def _answer(self, request):
         self.check_ins += 1
@@ -63,7 +70,7 @@ def script():
     with ExitStack() as stack, ThreadPoolExecutor() as pool:
         script = Script(stack)
         client = Stimulator(
-            lambda pulse: script.fired.append((pulse["id"], time.perf_counter())),
+            script.fire,
             script.publisher.endpoint,
         )
         running = pool.submit(client.run)
@@ -106,10 +113,20 @@ def test_what_is_expired_late_repeated_or_sham_is_not_delivered(script):
 
 
 def test_a_disarm_calls_off_a_pulse_that_the_client_already_has(script):
-    script.pulse("published", in_s=1.9)
-    script.beat(armed=False)
+    script.free.clear()
+    script.pulse("blocking")
+    until(lambda: script.fired)
+    script.pulse("published", in_s=0)
+    script.beat()
+    script.beat(ago_s=0, armed=False)
+    script.beat()
+    seen = script.check_ins
+    until(lambda: script.check_ins > seen + 1)  # two round trips, for all that to have arrived
+    script.free.set()
     assert until(lambda: script.reports.get("published")).reason == "disarmed"
-    assert script.fired == []
+    script.pulse("after")
+    until(lambda: "after" in script.reports)
+    assert [id for id, _ in script.fired] == ["blocking", "after"]
 
 
 def test_it_goes_silent_when_heartbeats_stop(script):
