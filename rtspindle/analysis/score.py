@@ -181,6 +181,10 @@ def _within_run(marks: list[Mark], run: Run, end_s: float, notes: list[str]) -> 
             f"All the marks start in the first {last_s:g} s of {duration_s:g}. If they are in "
             'minutes, name the column "onset (min)". If only that much was scored, give --end.'
         )
+    if len(marks) >= _ENOUGH_MARKS and last_s < 0.75 * duration_s and not is_bounded:
+        notes.append(
+            f"The marks stop at {last_s:g} s of {duration_s:g}. If the scoring did, give --end."
+        )
     if outside := len(marks) - len(inside):
         notes.append(f"Left out, being outside the run's {duration_s:g} s: {outside} mark(s).")
     return inside

@@ -35,4 +35,4 @@ def pinnacle(
             output.say("warning: anyone who can reach that port can send samples to it.")
         bridge.run(output.say)
     dropped = ", ".join(f"{count} {reason}" for reason, count in bridge.dropped.items())
-    print(f"Passed on {bridge.samples} samples. Packets dropped: {dropped or 'none'}.")
+    print(f"Passed on {bridge.samples} samples. Packets refused: {dropped or 'none'}.")

@@ -9,6 +9,7 @@ from typer import Argument, Option
 from rtspindle.bus import DEFAULT_ENDPOINT
 from rtspindle.bus.blinding import unrevealing
 from rtspindle.cli import options as opt
+from rtspindle.cli import output
 from rtspindle.errors import UserError
 
 
@@ -47,4 +48,6 @@ def ctl(
             health = run.set(key.strip(), number(value) or 0)
         else:
             health = run.note(text) if action == Action.note else getattr(run, action)()
+    if text:
+        output.say(f"Recorded at {output.clock_text(health['signal_s'])}: {text}")
     print(json.dumps(unrevealing(health)) if as_json else status_text(health).plain)

@@ -110,7 +110,7 @@ def print_summary(info: Mapping[str, Any]) -> None:
     print_table(heads, rows[:_SUMMARISED_CHANNELS], numbers_from=1)
     if len(rows) > _SUMMARISED_CHANNELS:
         print(f"{len(rows) - _SUMMARISED_CHANNELS} more channels are in run.json.")
-    print("Counts are of confirmed events; rates are for NREM alone.")
+    print("Counts are of confirmed events in any state; rates are of those in NREM.")
     if protocol := info["config"]["protocol"]:
         print(_pulses_text(summary, blinded=protocol["blinded"]))
     for kind in kinds:

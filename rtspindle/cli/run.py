@@ -17,7 +17,9 @@ def run(
     stream: Annotated[
         str | None, Option(metavar="NAME", help="The LSL stream. See: rtspindle streams")
     ] = None,
-    publish: Annotated[str, Option(metavar="ENDPOINT", help="For ZeroMQ.")] = DEFAULT_ENDPOINT,
+    publish: Annotated[
+        str | None, Option(metavar="ENDPOINT", help=f"For ZeroMQ. Default: {DEFAULT_ENDPOINT}")
+    ] = None,
     duration: Annotated[
         float | None, Option(metavar="SECONDS", help="End after this much signal.")
     ] = None,
@@ -27,7 +29,7 @@ def run(
     armed: Annotated[bool, Option("--armed", help="Stimulate from the start.")] = False,
     monitor: Wanted = False,
     resume: Annotated[
-        bool, Option("--resume", help="Carry on the run in --out, as it was set.")
+        bool, Option("--resume", help="Carry on the run in --out, with its settings.")
     ] = False,
     markers: Annotated[
         str | None, Option(metavar="A,B", help="Other LSL streams to record.")

@@ -15,11 +15,11 @@ Delay = Annotated[float, Field(ge=0, le=3600)]
 class Train(Settings):
     """The pulses that one cue brings about."""
 
-    pulses: PositiveInt = Field(1, le=1000, description="How many.")
+    pulses: PositiveInt = Field(1, le=1000, description="How many pulses a train has.")
     duration_s: PositiveFloat = Field(
-        0.05, le=10, description="Of each. A longer sound file is cut."
+        0.05, le=10, description="Of each pulse. A longer sound file is cut."
     )
-    interval_s: PositiveFloat = Field(1, le=60, description="From one onset to the next.")
+    interval_s: PositiveFloat = Field(1, le=60, description="From one pulse's onset to the next.")
 
     @property
     def length_s(self) -> float:
@@ -35,21 +35,30 @@ class Train(Settings):
 class Level(Settings):
     """The volume, as a share of the output's full scale. A closed gate resets it to the start."""
 
-    start: float = Field(1, gt=0, le=1, description="Of the first train.")
-    step: float = Field(0, ge=0, le=1, description="Added with each train.")
-    ceiling: float = Field(1, gt=0, le=1, description="Never exceeded, not even by the start.")
+    start: float = Field(
+        1, gt=0, le=1, description="The first train's volume. 1 is the output's full scale."
+    )
+    step: float = Field(0, ge=0, le=1, description="Added to the volume after each active train.")
+    ceiling: float = Field(
+        1, gt=0, le=1, description="The highest volume. A run can lower it, but never pass it."
+    )
 
 
 class Conditions(Settings):
     """Controls. Shares are drawn from the seed, and balanced within every 20 trains."""
 
-    sham_share: float = Field(0, ge=0, le=1, description="Of trains that are only marked.")
+    sham_share: float = Field(
+        0, ge=0, le=1, description="The share of trains that are only marked."
+    )
     random_share: float = Field(
-        0, ge=0, le=1, description="Of trains that come after a random delay."
+        0, ge=0, le=1, description="The share of trains that come after a random delay."
     )
     random_delay_s: tuple[Delay, Delay] = Field((0.5, 1.0), description="The range of that delay.")
     blocks_s: tuple[PositiveFloat, PositiveFloat] | None = Field(
         None, description="[on, off], in turn from the window's start. Off blocks are sham."
+    )
+    first_block: Literal["on", "off", "random"] = Field(
+        "on", description="Which comes first. A random one follows from the seed."
     )
 
     @model_validator(mode="after")

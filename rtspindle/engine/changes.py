@@ -28,13 +28,16 @@ def changeable(config: Config) -> list[str]:
     return keys + [key for key, in_use in optional.items() if in_use]
 
 
-def changed(config: Config, change: Change) -> Config:
+def changed(config: Config, change: Change, at_start: Config) -> Config:
     keys = changeable(config)
     if change.key not in keys:
         raise UserError(
             f'"{change.key}" cannot be changed during this run.{suggestion(change.key, keys)} '
             f"These can: {listing(keys)}."
         )
+    most = at_start.protocol.level.ceiling if at_start.protocol else 1
+    if change.key == "protocol.level.ceiling" and change.value > most:
+        raise UserError(f"The ceiling cannot be raised above the {most:g} that the run began with.")
     new = amend(config, {change.key: change.value})
     if changeable(new) != keys:
         raise UserError(f"{change.key} = {change.value:g} would turn its rule off for good.")

@@ -112,7 +112,8 @@ class Engine:
             case Note(text):
                 return [receipt("note", " ".join(text.split()))]
             case Change(key, value):
-                self._machine.set_thresholds(config := changed(self._machine.config, command))
+                config = changed(self._machine.config, command, self.config)
+                self._machine.set_thresholds(config)
                 if scheduler and config.protocol:
                     scheduler.wanted = config.protocol
                 return [receipt("change", f"{key}={value!r}")]

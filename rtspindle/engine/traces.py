@@ -30,6 +30,7 @@ class Tracer:
         """
         clock = self._clock
         unbroken_s = clock.time_s - (clock.settled_s - self._machine.core.health.recovery_s)
+        unbroken_s = min(unbroken_s, (RING - 2) / clock.tick_hz)  # so that all curves start alike
         since_hop_s = (clock.ticks_per_hop - 1 - clock.ticks_to_hop) / clock.tick_hz
         self._ticks = _fresh(self._ticks, clock.tick, unbroken_s * clock.tick_hz)
         self._hops = _fresh(self._hops, clock.hop, (unbroken_s - since_hop_s) / clock.hop_s)
@@ -67,8 +68,7 @@ class Tracer:
 
 
 def _fresh(last: range, done: int, unbroken: float) -> range:
-    """One slot of a ring is always being written."""
-    kept = min(math.floor(unbroken + 1e-6) + 1, RING - 1)
+    kept = math.floor(unbroken + 1e-6) + 1
     return range(max(last.stop, int(done) - kept), int(done))
 
 

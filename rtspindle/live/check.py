@@ -28,6 +28,7 @@ _MAINS_HZ = (50, 60)
 _LOUD_MAINS_UV = 50
 _SPECTRUM_S = 4  # of the last signal
 _PATIENCE_S = 10
+_SPARE_S = 0.01  # for the way to a stimulus client, and its notice
 
 
 class Finding(NamedTuple):
@@ -137,7 +138,10 @@ def _timing(heard: _Heard, feed: Feed, config: Config, engine: Engine) -> Iterat
         "budget", f"{took}; budget.pipeline_s allows {1000 * budget_s:g}.", age_s <= budget_s
     )
     if config.protocol:
-        yield Finding("lead", f"{took}; hardware.lead_s allows {1000 * lead_s:g}.", age_s <= lead_s)
+        text, enough_s = f"{took}; hardware.lead_s allows {1000 * lead_s:g}.", age_s + _SPARE_S
+        if not age_s <= lead_s <= 2 * enough_s:
+            text += f" Try --set hardware.lead_s={enough_s:.3f}"
+        yield Finding("lead", text, age_s <= lead_s)
     yield from (Finding("budget", text, ok=False) for text in filter_warnings(config, engine))
 
 
@@ -179,7 +183,7 @@ def _signal(
         )
     named = listing(f"{channel} ({flag})" for channel, flag in flags.items())
     yield Finding(
-        "channels", f"Flagged: {named}." if flags else f"All {count} are sound.", not flags
+        "channels", f"Flagged: {named}." if flags else f"{count} of {count} sound.", not flags
     )
 
 

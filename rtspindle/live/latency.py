@@ -25,6 +25,8 @@ class Accountant:
         self._recent: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
         self.counts: Counter[str] = Counter()
         """Of messages, of those that were late, and of confirmed events by kind."""
+        self.gap_end = 0
+        """The first sample after the last gap."""
         self.overdue: set[str] = set()
         """The ids of the events that took too long on the way. The caller clears it."""
 
@@ -44,9 +46,10 @@ class Accountant:
     def dress(self, message: Event | Group | StateChange | Stimulus) -> tuple[str, dict[str, Any]]:
         """A message's topic and fields, as of this moment."""
         feed, timeline = self._feed, self._feed.timeline
-        stamped_s = timeline.time_s(message.sample)
+        # What a gap decides bears the last sample before it, but waited only from the first after.
+        stamped_s = timeline.time_s(max(message.sample, self.gap_end))
         block_end_s = timeline.time_s(timeline.samples - 1)
-        time_s, detection_s, late = stamped_s - self._amplifier_s, 0.0, False
+        time_s, detection_s, late = timeline.time_s(message.sample) - self._amplifier_s, 0.0, False
         topic, content = "state", {name: getattr(message, name) for name in message.__slots__}
         if not isinstance(message, StateChange):
             content["lsl_onset"] = time_s + (message.onset - message.decided) / feed.speed

@@ -53,6 +53,7 @@ class Survivor:
             self.lock.close()
             raise
         self.duration_s = self.raw.samples / self.raw.header.rate_hz
+        self.endpoints: dict[str, str | None] = self._info.get("endpoints", {})
         source = self._info["source"]
         self.stream = self.config.stream.model_copy(
             update={"name": source["name"], "host": source["host"]}

@@ -8,6 +8,7 @@ import time
 from collections import deque
 from concurrent.futures import Future
 from contextlib import ExitStack, closing, nullcontext
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -50,7 +51,8 @@ class Service:
 
     The run ends after `duration_s` of signal, or at `stop`. It waits `wait_s` for the stream to
     appear, and for ever for it to come back. With no `config`, it resumes the run in `out`,
-    disarmed. `keys` is the service's folder of keys, which binding beyond loopback needs.
+    disarmed, and on its old endpoints unless given others. `keys` is the service's folder of
+    keys, which binding beyond loopback needs.
     """
 
     def __init__(
@@ -58,7 +60,7 @@ class Service:
         config: Config | None,
         out: str | PathLike[str],
         *,
-        publish: str = DEFAULT_ENDPOINT,
+        publish: str | None = None,
         control: str | None = None,
         keys: Keys = None,
         armed: bool = False,
@@ -70,6 +72,9 @@ class Service:
         with ExitStack() as stack:
             if self._plan.survivor:
                 stack.callback(self._plan.survivor.lock.close)
+                known = self._plan.survivor.endpoints
+                publish, control = publish or known.get("publish"), control or known.get("control")
+            publish = publish or DEFAULT_ENDPOINT
             server, run_id = stack.enter_context(closing(Server(keys))), new_run_id()
             self._publisher = stack.enter_context(closing(Publisher(server, publish, run_id)))
             self._control = stack.enter_context(
@@ -79,6 +84,8 @@ class Service:
             if not self._plan.survivor:
                 check_vacant(self._plan.out)
             self._sockets = stack.pop_all()
+        endpoints = {"publish": self._publisher.endpoint, "control": control}
+        self._plan = replace(self._plan, endpoints=endpoints)
         self._stopping, self._deliveries = threading.Event(), Deliveries()
         self._commands: deque[tuple[Command, Future[None]]] = deque()
         sockets = {"control": self._control.endpoint, "traces": self._traces.endpoint}

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -57,6 +57,7 @@ class Plan:
     duration_s: float | None
     survivor: Survivor | None
     """The run that this one carries on."""
+    endpoints: dict[str, str | None] = field(default_factory=dict)
 
 
 class Session:
@@ -105,6 +106,8 @@ class Session:
                 "replay_speed": header.replay_speed,
             }
             writer = RunWriter.create(plan.out, publisher.run_id, config, source, notes)
+        writer.info["endpoints"] = plan.endpoints
+        writer.save_info()
         self._lock = plan.survivor.lock if plan.survivor else RunLock(plan.out)
         self._position = self.engine.samples  # gaps included
         self.recorder = Recorder(
@@ -174,6 +177,7 @@ class Session:
 
     def _take_gap(self, missing: int) -> None:
         self.command(Gap(missing))
+        self.accountant.gap_end = self._position
         if self._feed.arrival_s - self._gap_warned_s > _BETWEEN_GAP_WARNINGS_S:
             self._gap_warned_s = self._feed.arrival_s
             log.warning("A gap of %.3f s in the stream.", missing / self.engine.rate_hz)

@@ -24,6 +24,10 @@ from rtspindle.sources.hypnogram import Hypnogram
 from rtspindle.sources.recording import ArrayRecording, Piece, as_names
 
 _FLUSH_BYTES = 1 << 16
+_NO_LEAD = (
+    "hardware.lead_s is unset, so it is 0 here but budget.pipeline_s live, where fewer pulses may "
+    "follow. Set it for a dry run that matches; `rtspindle check` measures it."
+)
 
 
 class Options(TypedDict, total=False):
@@ -133,7 +137,9 @@ class Job:
     @property
     def notes(self) -> list[str]:
         staging = self._scoring.notes(self.signal.duration_s) if self._scoring else []
-        return [*self.signal.notes, *staging, *self.engine.notes]
+        config = self.engine.config
+        leadless = config.protocol and config.hardware.lead_s is None
+        return [*self.signal.notes, *staging, *self.engine.notes, *[_NO_LEAD] * bool(leadless)]
 
     def again(self, config: Config) -> "Job":
         """Another pass over the same signal."""

@@ -28,11 +28,12 @@ def draw(wanted: Conditions, seed: int, number: int) -> Draw:
     return Draw("target")
 
 
-def block_number(wanted: Protocol, time_s: float) -> int:
+def block_number(wanted: Protocol, seed: int, time_s: float) -> int:
     """Even in an on block, and odd in an off block."""
     if not (blocks_s := wanted.conditions.blocks_s):
         return 0
-    cycles, within_s = divmod(
-        time_s - (wanted.window_s[0] if wanted.window_s else 0), sum(blocks_s)
-    )
+    first, start_s = wanted.conditions.first_block, wanted.window_s[0] if wanted.window_s else 0
+    if first == "off" or (first == "random" and Random(f"{seed}:block").random() < 0.5):
+        start_s -= blocks_s[0]
+    cycles, within_s = divmod(time_s - start_s, sum(blocks_s))
     return 2 * int(cycles) + (within_s >= blocks_s[0])

@@ -27,6 +27,10 @@ class _Train:
     level: float | None = None
     pulse: int = 1
 
+    @property
+    def is_sham(self) -> bool:
+        return self.condition in ("sham", "off_block")
+
 
 class Scheduler:
     """The protocol's channels must be given by their names in the montage."""
@@ -88,7 +92,7 @@ class Scheduler:
         if not (train := self._train):
             return self.call_off(sample, "no_phase")
         self.guard.count(self._pulse_onset_s(train), train.pulse)
-        self._ramped += train.pulse == 1
+        self._ramped += train.pulse == 1 and not train.is_sham
         last = train.pulse == self.wanted.train.pulses
         self._train = None if last else replace(train, pulse=train.pulse + 1)
         return [self._stimulus(train, sample, None)]
@@ -122,14 +126,14 @@ class Scheduler:
 
     def _consider(self, sample: int, onset_s: float, event: Event | None) -> list[Stimulus]:
         """A cue calls for a train that starts at `onset_s`."""
-        wanted, train = self.wanted, self._new_train(onset_s, event)
-        condition, delay_s = draw(wanted.conditions, self._config.seed, self.guard.trains)
+        wanted, seed, train = self.wanted, self._config.seed, self._new_train(onset_s, event)
+        condition, delay_s = draw(wanted.conditions, seed, self.guard.trains)
         # Limits are held against the undelayed onset too, so that a control gets no extra cues.
         reason = self._forbidden(sample, train.channel) or self._unfit(sample, onset_s, event)
         reason = reason or self.guard.forbids_train(onset_s)
         reason = reason or self.guard.forbids_train(onset_s + delay_s)
-        block = block_number(wanted, onset_s)
-        if block != block_number(wanted, onset_s + delay_s + wanted.train.length_s):
+        block = block_number(wanted, seed, onset_s)
+        if block != block_number(wanted, seed, onset_s + delay_s + wanted.train.length_s):
             reason = reason or "block_edge"
         if reason:
             return self._withhold(train, sample, reason, 1)
@@ -174,7 +178,7 @@ class Scheduler:
         return [self._stimulus(replace(train, pulse=pulse), sample, reason) for pulse in pulses]
 
     def _stimulus(self, train: _Train, sample: int, reason: str | None) -> Stimulus:
-        is_sham = train.condition in ("sham", "off_block")
+        is_sham = train.is_sham
         level = 0.0 if reason or is_sham else min(train.level or 0, self.wanted.level.ceiling)
         return Stimulus(
             sample=sample,

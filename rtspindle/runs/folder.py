@@ -170,4 +170,7 @@ def _now() -> str:
 
 
 def _occupied(folder: Path) -> UserError:
-    return UserError(f"{folder} is not empty, and a run never overwrites. Choose another --out.")
+    resume = ", or carry that night on with run --resume" * (folder / RAW_FILE).exists()
+    return UserError(
+        f"{folder} is not empty, and a run never overwrites. Choose another --out{resume}."
+    )

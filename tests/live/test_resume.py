@@ -93,10 +93,12 @@ def test_the_gap_reaches_back_to_the_last_sample_and_not_to_the_last_write(
     clock, long_ago = tmp_path / "run/clock.tsv", datetime.fromisoformat(utc) - timedelta(hours=5)
     clock.write_text(clock.read_text().replace(utc, long_ago.isoformat()))
 
-    running = serve(None)
+    endpoint, running = running.service.endpoint, serve(None, publish=None)
+    assert running.service.endpoint == endpoint
     running.reaches(stream=name)
     amplifier.send(night.samples[250:500], ending_now=True)
     until(lambda: running.service.status.signal_s > 1)
     running.stop()
     gaps_s = read_run(tmp_path / "run").states.query("trial_type == 'gap'")["duration"]
     assert gaps_s.sum() == pytest.approx(5 * 3600, abs=5 * PATIENCE_S)
+    assert read_run(tmp_path / "run").info["latency"]["stages_s"]["block"]["max"] < 3600

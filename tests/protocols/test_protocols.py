@@ -125,6 +125,21 @@ def test_the_volume_ramps_to_its_ceiling_and_off_blocks_are_sham():
     assert rows["reason"].tolist().count("outside_window") == 2
 
 
+def test_sham_trains_do_not_raise_the_volume_and_the_first_block_follows_from_the_seed():
+    def levels(first, seed=0):
+        return stimuli(
+            spindly(range(30, 50, 5), 55),
+            "spindle",
+            SURE | {"seed": seed},
+            window_s=[28, 48],
+            level={"start": 0.1, "step": 0.1},
+            conditions={"blocks_s": [10, 10], "first_block": first},
+        )["level"].tolist()
+
+    assert (levels("on"), levels("off")) == ([0.1, 0.2, 0, 0], [0, 0, 0.1, 0.2])
+    assert {levels("random", seed)[0] for seed in range(6)} == {0, 0.1}
+
+
 def test_conditions_are_balanced_and_follow_from_the_seed():
     wanted = Conditions(sham_share=0.25, random_share=0.25)
     first, again, other = (

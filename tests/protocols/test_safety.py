@@ -161,7 +161,8 @@ def test_a_trigger_over_its_budget_is_never_stimulated_on():
 
 
 def test_a_threshold_changes_from_its_sample_on_and_a_bad_one_changes_nothing():
-    config = load_config(protocol="spindle", settings={"gate.mode": "open"})
+    settings = {"gate.mode": "open", "protocol.level.ceiling": 0.3}
+    config = load_config(protocol="spindle", settings=settings)
     plain, deaf = (
         only(run(config, commands), Stimulus)
         for commands in ([], [(LENGTH // 2, Change("spindle.sensitivity", -99))])
@@ -170,6 +171,7 @@ def test_a_threshold_changes_from_its_sample_on_and_a_bad_one_changes_nothing():
     for key, value, message in (
         ("spindle.band_hz", 1, "cannot be changed"),
         ("spindle.threshold.edge", 9, "not be above peak"),
+        ("protocol.level.ceiling", 0.4, "cannot be raised"),
     ):
         with pytest.raises(UserError, match=message):
             Engine(config, RATE_HZ, ["Cz"]).command(Change(key, value))

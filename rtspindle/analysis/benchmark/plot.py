@@ -27,7 +27,7 @@ def save_plot(benchmark: Benchmark, path: Path) -> None:
 
     trial, figure = benchmark.trial, Figure(figsize=(13, 4.2), layout="constrained")
     figure.suptitle(
-        f"{len(trial.channels)} channel(s) at {trial.rate_hz:g} Hz, in blocks of {trial.block}"
+        f"{len(trial.channels)} × {trial.rate_hz:g} Hz, in blocks of {trial.block} samples"
     )
     stages, tail, course = figure.subplots(1, 3)
     _draw_stages(stages, benchmark.service)
@@ -45,7 +45,18 @@ def save_plot(benchmark: Benchmark, path: Path) -> None:
     course.set_ylim(0, 1.3 * course.get_ylim()[1])  # room for the legend
     for axes in (tail, course):
         axes.legend(frameon=False)
+    _label_plainly(stages.yaxis)
+    _label_plainly(tail.xaxis)
     figure.savefig(path, dpi=120)
+
+
+def _label_plainly(axis: Any) -> None:
+    """1, 2, 5, 10 and so on, where a logarithmic axis would have only the powers of ten."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
 
 
 def _draw_stages(axes: Any, timings: Timings) -> None:

@@ -39,7 +39,8 @@ def blocks(night: Night, folder: Path) -> Blocks:
     yield style.picture(
         figure,
         "Delay by stage: the median, the quartiles, and the 5th and 95th centiles. A dashed line "
-        "is a budget. Triggers are those of confirmed events, timed from the confirmed onset."
+        "is a budget. Triggers are those of confirmed events, timed from the confirmed onset; "
+        "live, a trigger is held against its budget from the onset as it was then estimated."
         + (f" One message in {step} was read." if step > 1 else ""),
     )
     every = {name: own for stages in panels.values() for name, own in stages.items()}

@@ -41,6 +41,9 @@ def blocks(night: Night, *, blinded: bool) -> Blocks:
             sentences += _downstate(detector)
     if config.protocol:
         sentences += _protocol(config.protocol)
+        sentences.append(
+            f"Each pulse was decided at least {1000 * config.decision_lead_s:g} ms ahead."
+        )
         sentences += (
             ["[The conditions are blinded.]"] if blinded else _outcome(night, config.protocol)
         )
@@ -110,7 +113,7 @@ def _burst(kind: str, burst: Burst) -> Iterator[str]:
         details.append(f"raised to the power of {threshold.exponent:g}")
     yield (
         f"{plural(kind).capitalize()} were confirmed where the {band(burst.band_hz)} envelope "
-        f"({', '.join(details)}) reached {_LEVELS[threshold.statistic].format(threshold.peak)} of "
+        f"({', '.join(details)}) reached {_level(threshold, threshold.peak)} of "
         f"its baseline, and stayed above {_edge(threshold)} for "
         f"{burst.duration.min_s:g}-{burst.duration.max_s:g} s."
     )
@@ -129,8 +132,12 @@ def _burst(kind: str, burst: Burst) -> Iterator[str]:
         yield f"They were rejected for {vetoes}."
 
 
+def _level(threshold: Threshold, multiple: float) -> str:
+    return _LEVELS[threshold.statistic].format(multiple).removeprefix("1 times ")
+
+
 def _edge(threshold: Threshold) -> str:
-    edges = [_LEVELS[threshold.statistic].format(threshold.edge)] if threshold.edge else []
+    edges = [_level(threshold, threshold.edge)] if threshold.edge else []
     edges += [f"{threshold.edge_fraction:.0%} of its peak"] if threshold.edge_fraction else []
     return _joined(edges)
 
@@ -217,7 +224,12 @@ def _conditions(conditions: Conditions, seed: int) -> Iterator[str]:
     if drawn := _joined(f"{100 * share:g}% to {name}" for name, share in shares.items() if share):
         yield f"Trains were assigned at random (seed {seed}), {drawn}."
     if conditions.blocks_s:
-        yield "Blocks of {:g} s alternated with sham blocks of {:g} s.".format(*conditions.blocks_s)
+        first = {"on": "an active one", "off": "a sham one", "random": "one drawn at random"}
+        on_s, off_s = conditions.blocks_s
+        yield (
+            f"Blocks of {on_s:g} s alternated with sham blocks of {off_s:g} s, starting with "
+            f"{first[conditions.first_block]}."
+        )
 
 
 def _departures(night: Night) -> Iterator[str]:
@@ -227,7 +239,7 @@ def _departures(night: Night) -> Iterator[str]:
     if resumed := len(info["resumed"]):
         yield f"The run was interrupted and resumed {resumed} time{'s' * (resumed > 1)}."
     if omitted := [note for note in info["notes"] if any(each in note for each in _OMISSIONS)]:
-        yield f"These departures from the settings applied. {' '.join(omitted)}"
+        yield " ".join(omitted)
 
 
 def _joined(parts: Iterable[str], word: str = "and") -> str:

@@ -81,7 +81,7 @@ def length(seconds: float) -> str:
     if seconds < 120:
         return f"{seconds:.3g} s"
     hours, minutes = divmod(round(seconds / 60), 60)
-    return f"{hours} h {minutes} min" if hours else f"{seconds / 60:.3g} min"
+    return f"{hours} h {minutes} min" if hours else f"{seconds / 60:.1f} min"
 
 
 def band(band_hz: Sequence[float]) -> str:
