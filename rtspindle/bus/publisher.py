@@ -4,13 +4,19 @@ import json
 from typing import Any
 
 import zmq
+from pydantic_core import PydanticSerializationError, to_json
 
 from rtspindle.bus.server import Server
 from rtspindle.bus.wire import VERSION
 
 _QUEUED_MESSAGES = 100_000  # for each subscriber; a stalled one loses what comes after these
 
-_encode = json.JSONEncoder(separators=(",", ":")).encode
+
+def _encode(message: dict[str, Any]) -> bytes:
+    try:
+        return to_json(message, inf_nan_mode="null")  # several times faster than json
+    except PydanticSerializationError:  # text that is not Unicode, as a file's name may be
+        return json.dumps(message, separators=(",", ":")).encode()
 
 
 class Publisher:
@@ -23,9 +29,7 @@ class Publisher:
     def send(self, topic: str, fields: dict[str, Any]) -> tuple[str, bytes]:
         """Publish a message, and return its topic and JSON."""
         seq = self.last_seq[topic] = self.last_seq.get(topic, 0) + 1
-        content = _encode(
-            {"v": VERSION, "run": self.run_id, "topic": topic, "seq": seq, **fields}
-        ).encode()
+        content = _encode({"v": VERSION, "run": self.run_id, "topic": topic, "seq": seq, **fields})
         self._socket.send(topic.encode(), zmq.SNDMORE)
         self._socket.send(content)
         return topic, content

@@ -72,6 +72,10 @@ class Notice(Record):
     finding: Finding
 
 
+NOTICE_FORMAT = "6q8d"
+"""The same, for the struct module."""
+
+
 class Outbox(Record):
     count: int
     notices: Annotated[Many[Notice], _CAPACITY]

@@ -1,12 +1,15 @@
 """Turn the kernel's notices into messages."""
 
 import math
+import struct
 from typing import Any, TypeAlias, get_args
+
+import numpy as np
 
 from rtspindle.detectors.clock import State
 from rtspindle.detectors.forerunners import Forerunners
 from rtspindle.detectors.health import Flag
-from rtspindle.detectors.outbox import Outcome, Topic
+from rtspindle.detectors.outbox import NOTICE_FORMAT, Outcome, Topic
 from rtspindle.engine.machine import Machine
 from rtspindle.messages import Cue, Event, FlagChange, StateChange, TrialType
 
@@ -14,6 +17,7 @@ Notice: TypeAlias = Event | StateChange | FlagChange | Cue
 
 STATES: list[Any] = [state.name.lower() for state in State]
 
+_NOTICE = struct.Struct(NOTICE_FORMAT)
 _TOPICS: list[Any] = [topic.name.lower() for topic in Topic]
 _FLAGS: list[Any] = [flag.name.lower() for flag in Flag]
 _OUTCOMES: list[Any] = [outcome.name.lower() for outcome in Outcome]
@@ -23,18 +27,20 @@ _TRIAL_TYPES: tuple[TrialType, ...] = get_args(TrialType)
 class Collector:
     def __init__(self, machine: Machine) -> None:
         self._names, self._rate_hz = machine.names, float(machine.core.clock.rate_hz)
-        self._notices: Any = machine.core.outbox.notices
         self._fast_from_hz = [
             getattr(getattr(machine.config, kind), "fast_from_hz", None) for kind in _TRIAL_TYPES
         ]
         self._forerunners = Forerunners(machine.config.grouping.preceding_s)
-        self.posted = machine.cores["outbox"]["count"]  # type: ignore[call-overload]
-        """A plain view of the outbox's count, for every block to read: a record's field is slow."""
+        # Plain views of the outbox: through NumPy, reading it takes longer than the kernel's work.
+        outbox: Any = machine.cores["outbox"]  # type: ignore[call-overload]
+        self._notices = outbox["notices"][0].view(np.uint8).data
+        self.posted = outbox["count"].data
+        """How many notices wait, as its only item."""
 
     def collect(self) -> list[Notice]:
-        notices = self._notices[: self.posted[0]].tolist()
+        waiting = self._notices[: self.posted[0] * _NOTICE.size]
         self.posted[0] = 0
-        return [self._message(*notice) for notice in notices]
+        return [self._message(*fields) for fields in _NOTICE.iter_unpack(waiting)]
 
     def _message(
         self,
@@ -45,7 +51,7 @@ class Collector:
         state: int,
         serial: int,
         trigger_s: float,
-        finding: tuple[float, ...],
+        *finding: float,
     ) -> Notice:
         now_s, name, kind = sample / self._rate_hz, self._names[channel], _TOPICS[topic]
         if kind == "state":

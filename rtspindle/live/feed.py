@@ -125,21 +125,22 @@ class Feed:
     ) -> list[Segment]:
         """Find the gaps before and within a block."""
         timeline, rate_hz, count = self.timeline, self.header.rate_hz, len(stamps)
-        missing, segments = 0, []
+        missing, segments, last_s = 0, [], stamps.item(-1)  # NumPy's own scalars are slow
         if not self._received and timeline.samples:  # a new connection: only our clock spans both
-            first_s = float(stamps[0]) + inlet.clock_offset_s
+            first_s = stamps.item(0) + inlet.clock_offset_s
             if not self._opened_s - 1 < first_s < arrival_s:
                 first_s = arrival_s - count / rate_hz
             missing = max(1, round((first_s - self.arrival_s) * rate_hz))
         if inlet.header.replay_speed:  # exact stamps, so a gap can be placed at its very sample
-            before = self.last_stamp_s if self._received else stamps[0]
-            if round((stamps[-1] - before) * rate_hz) > count - (not self._received):
+            before = self.last_stamp_s if self._received else stamps.item(0)
+            if round((last_s - before) * rate_hz) > count - (not self._received):
                 steps = np.rint(np.diff(stamps, prepend=before) * rate_hz).astype(int)
                 for index in np.flatnonzero(steps > 1).tolist():
                     segments.append(Segment(missing, start + index))
+                    timeline.skip(missing)
                     missing = int(steps[index]) - 1
-        timeline.skip(missing + sum(segment.missing for segment in segments))
+        timeline.skip(missing)
         timeline.clock_offset_s = inlet.clock_offset_s
-        self.last_stamp_s, self.arrival_s = float(stamps[-1]), arrival_s
+        self.last_stamp_s, self.arrival_s = last_s, arrival_s
         missing += timeline.observe(count, self.last_stamp_s / self.speed, arrival_s)
         return [*segments, Segment(missing, start + count)]

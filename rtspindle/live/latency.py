@@ -22,6 +22,7 @@ class Accountant:
     def __init__(self, config: Config, feed: Feed) -> None:
         self._budget, self._amplifier_s, self._feed = config.budget, config.hardware.delay_s, feed
         self._protocol = config.protocol
+        self._budgets_s = {kind: config.budget.detection_s(kind) for kind in config.detectors}
         self._recent: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
         self.counts: Counter[str] = Counter()
         """Of messages, of those that were late, and of confirmed events by kind."""
@@ -46,31 +47,30 @@ class Accountant:
     def dress(self, message: Event | Group | StateChange | Stimulus) -> tuple[str, dict[str, Any]]:
         """A message's topic and fields, as of this moment."""
         feed, timeline = self._feed, self._feed.timeline
+        time_s = timeline.time_s(message.sample) - self._amplifier_s
         # What a gap decides bears the last sample before it, but waited only from the first after.
         stamped_s = timeline.time_s(max(message.sample, self.gap_end))
         block_end_s = timeline.time_s(timeline.samples - 1)
-        time_s, detection_s, late = timeline.time_s(message.sample) - self._amplifier_s, 0.0, False
-        topic, content = "state", {name: getattr(message, name) for name in message.__slots__}
+        content = {name: getattr(message, name) for name in message.__slots__}
+        topic, detection_s, late = "state", 0.0, False
         if not isinstance(message, StateChange):
             content["lsl_onset"] = time_s + (message.onset - message.decided) / feed.speed
-        if isinstance(message, Stimulus) and self._protocol:
-            topic, due_s = "stimulus", content["lsl_onset"] - self._protocol.output_delay_s
-            content.update(
-                due=due_s,
-                expires=due_s + self._protocol.tolerance_s,
-                blinded=self._protocol.blinded,
-            )
-            self.counts["pulses"] += 1
-            late = message.cue_id in self.overdue
-        elif isinstance(message, Event | Group):
-            topic = f"{'group' if isinstance(message, Group) else 'event'}.{message.trial_type}"
-            detection_s = message.decided - message.onset
         if isinstance(message, Event):
-            if message.status == "trigger":
-                late = detection_s > self._budget.detection_s(message.trial_type)
-                self._recent[f"{message.trial_type} detection"].append(detection_s)
-            self.counts[message.trial_type] += message.status == "confirmed"
+            topic, detection_s = f"event.{message.trial_type}", message.decided - message.onset
+            late = message.status == "trigger" and detection_s > self._budgets_s[message.trial_type]
+        elif isinstance(message, Group):
+            topic, detection_s = f"group.{message.trial_type}", message.decided - message.onset
+        elif isinstance(message, Stimulus) and (protocol := self._protocol):
+            due_s = content["lsl_onset"] - protocol.output_delay_s
+            content.update(
+                due=due_s, expires=due_s + protocol.tolerance_s, blinded=protocol.blinded
+            )
+            topic, late = "stimulus", message.cue_id in self.overdue
         now_s = feed.clock()
+        if now_s - stamped_s > self._budget.pipeline_s:
+            late = True
+            if isinstance(message, Event):
+                self.overdue.add(message.id)
         latency_s = {
             "amplifier": self._amplifier_s,
             "detection": detection_s,
@@ -78,17 +78,22 @@ class Accountant:
             "transport": feed.arrival_s - block_end_s,
             "processing": now_s - feed.arrival_s,
         }
-        if now_s - stamped_s > self._budget.pipeline_s:
-            late = True
-            if isinstance(message, Event):
-                self.overdue.add(message.id)
-        for stage in PIPELINE_STAGES:
-            self._recent[stage].append(latency_s[stage])
-        self._recent["pipeline"].append(now_s - stamped_s)
-        self.counts["messages"] += 1
-        self.counts["late"] += late
         content.update(lsl_time=time_s, lsl_published=now_s, latency_s=latency_s, late=late)
         return topic, content
+
+    def book(self, topic: str, content: dict[str, Any]) -> None:
+        """Count a message that has gone out."""
+        latency_s, (family, _, kind) = content["latency_s"], topic.partition(".")
+        if family == "event" and content["status"] == "trigger":
+            self._recent[f"{kind} detection"].append(latency_s["detection"])
+        elif family == "event":
+            self.counts[kind] += content["status"] == "confirmed"
+        for stage in PIPELINE_STAGES:
+            self._recent[stage].append(latency_s[stage])
+        self._recent["pipeline"].append(sum(latency_s[stage] for stage in PIPELINE_STAGES))
+        self.counts["pulses"] += family == "stimulus"
+        self.counts["messages"] += 1
+        self.counts["late"] += content["late"]
 
     def latest_s(self) -> float | None:
         """The last message's time from its sample to publication."""

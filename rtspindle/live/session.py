@@ -206,6 +206,7 @@ class Session:
 
     def _publish(self, messages: list[Message]) -> None:
         self.accountant.overdue.clear()
+        sent = []
         pulses = [m for m in messages if isinstance(m, Stimulus) and m.status != "withheld"]
         for message in _urgent_first(messages, pulses) if pulses else messages:
             if isinstance(message, FlagChange):
@@ -219,6 +220,9 @@ class Session:
                 if isinstance(message, Stimulus):
                     self._deliveries.order(message, content["due"])
                 self.recorder.published.append(self._publisher.send(topic, content))
+                sent.append((topic, content))
+        for topic, content in sent:
+            self.accountant.book(topic, content)
         self.recorder.messages.extend(messages)
         if pulses:
             self.recorder.hurry()  # so that no kill leaves a pulse delivered but unrecorded

@@ -9,7 +9,7 @@ from rtspindle import Gap, UserError, analyse, detect, load_config, read_run
 from rtspindle.analysis.measures.columns import TABLES
 from rtspindle.analysis.traces import open_traces
 from rtspindle.offline.signal import Signal, open_recording
-from rtspindle.runs.columns import DELIVERIES
+from rtspindle.runs.columns import LIVE_TABLES
 from rtspindle.runs.raw import RawWriter
 from tests.helpers import noise, rtspindle, write_edf
 
@@ -138,7 +138,8 @@ def test_a_live_run_is_analysed_from_its_raw_samples(night, tmp_path):
     offline = analyse(run)
     path.rename(run / "raw.xdf")
     info["source"] |= {"live": True, "name": "amp", "path": None}
-    (run / "deliveries.tsv").write_text("\t".join(DELIVERIES) + "\n")
+    for table in ("deliveries", "clock"):
+        (run / f"{table}.tsv").write_text("\t".join(LIVE_TABLES[table]) + "\n")
     (run / "run.json").write_text(json.dumps(info | {"summary": None}))  # and it never finished
     phases = (tables["onset_phase"].set_index("channel") for tables in (offline, analyse(run)))
     assert len(first := next(phases).sort_index()) == 3
