@@ -13,8 +13,9 @@ _QUEUED_MESSAGES = 100_000  # for each subscriber; a stalled one loses what come
 
 
 def _encode(message: dict[str, Any]) -> bytes:
-    try:
-        return to_json(message, inf_nan_mode="null")  # several times faster than json
+    """In ASCII, so that a client need know no encoding."""
+    try:  # several times faster than json
+        return to_json(message, ensure_ascii=True, inf_nan_mode="null")
     except PydanticSerializationError:  # text that is not Unicode, as a file's name may be
         return json.dumps(message, separators=(",", ":")).encode()
 
