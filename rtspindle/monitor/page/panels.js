@@ -78,7 +78,7 @@ export class Channels {
       setText(this.buttons[channel], flags.has(name) ? `${name}: ${flags.get(name)}` : name);
       this.buttons[channel].classList.toggle("flagged", flags.has(name));
     });
-    const sound = `${this.names.length - flags.size} of ${this.names.length} sound.`;
-    setText(byId("flagged"), `${sound} Click to show up to ${MOST_CHOSEN}.`);
+    const healthy = `${this.names.length - flags.size} of ${this.names.length} healthy.`;
+    setText(byId("flagged"), `${healthy} Click to show up to ${MOST_CHOSEN}.`);
   }
 }
