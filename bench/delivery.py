@@ -18,8 +18,8 @@ import numpy as np
 
 from rtspindle import Service, Stimulator, load_config
 from rtspindle.live.demo import SETTINGS, play_amplifier
-from rtspindle.sources import lsl
 from rtspindle.stimulators.output import Pulse
+from rtspindle.streams import lsl
 
 ENDPOINT = "tcp://127.0.0.1:5791"
 STREAM = "rtspindle-bench-delivery"

@@ -28,7 +28,7 @@ from bench.recordings import (
 from rtspindle import Engine, load_config
 from rtspindle.analysis.score import Agreement
 from rtspindle.config.detectors import Term
-from rtspindle.detectors.evidence import parts_hz
+from rtspindle.detectors.common.evidence import parts_hz
 from rtspindle.dsp.design import band_pass, power_meter
 from rtspindle.dsp.envelope import rate_for
 

@@ -16,8 +16,8 @@ import time
 from typing import Any
 
 from bench.shared import at_most, confined_lsl, live_excerpt, streaming_scipy
-from rtspindle.analysis.benchmark import relays
-from rtspindle.analysis.benchmark.figures import (
+from rtspindle.benchmark import relays
+from rtspindle.benchmark.figures import (
     Figures,
     Timings,
     ratios,
@@ -25,8 +25,8 @@ from rtspindle.analysis.benchmark.figures import (
     spread,
     time_pass,
 )
-from rtspindle.analysis.benchmark.processes import run_pass
-from rtspindle.analysis.benchmark.trial import Excerpt
+from rtspindle.benchmark.processes import run_pass
+from rtspindle.benchmark.trial import Excerpt
 from rtspindle.cli.output import print_table, shown
 from rtspindle.engine import compile_engine
 

@@ -12,9 +12,9 @@ import sys
 from dataclasses import replace
 
 from bench.shared import confined_lsl, live_excerpt
-from rtspindle.analysis.benchmark import relays
-from rtspindle.analysis.benchmark.figures import time_pass
-from rtspindle.analysis.benchmark.processes import run_pass
+from rtspindle.benchmark import relays
+from rtspindle.benchmark.figures import time_pass
+from rtspindle.benchmark.processes import run_pass
 from rtspindle.engine import compile_engine
 
 RATE_HZ, BLOCK = 2000, 20

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from scipy.signal import resample_poly
 
 from rtspindle import Engine, Event, Hypnogram, StateChange, UserError, load_config
-from rtspindle.analysis.marks import read_marks, union
 from rtspindle.analysis.score import Agreement, Spans, match_spans, match_triggers
+from rtspindle.files.scoring.marks import read_marks, union
 from rtspindle.messages import Message
 
 SCORED_FROM_S = 30

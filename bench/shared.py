@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from scipy import signal
 
 from rtspindle import load_config, simulate
-from rtspindle.analysis.benchmark.trial import LEAD_IN_S, TAIL_S, Excerpt, cut_excerpt, widen
+from rtspindle.benchmark.trial import LEAD_IN_S, TAIL_S, Excerpt, cut_excerpt, widen
 from rtspindle.offline.detect import prepare
-from rtspindle.sources.lsl import CONFINED
+from rtspindle.streams.lsl import CONFINED
 
 Block = NDArray[np.float32]
 

@@ -18,7 +18,7 @@ from rtspindle import Run, detect, simulate
 from rtspindle.analysis.score import Agreement, match_spans
 from rtspindle.config.load import built_in, parse_assignments
 from rtspindle.messages import TrialType
-from rtspindle.sources.simulator import Night
+from rtspindle.simulator.night import Night
 
 DURATION_S = 1800
 SEEDS = (1, 2, 3)

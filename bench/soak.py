@@ -24,9 +24,9 @@ import psutil
 import zmq
 
 from rtspindle import Controller, read_run, simulate, verify
-from rtspindle.sources import lsl
-from rtspindle.sources.outlet import describe_stream
-from rtspindle.sources.xdf import XdfRecording
+from rtspindle.files.xdf import XdfRecording
+from rtspindle.streams import lsl
+from rtspindle.streams.outlet import describe_stream
 
 ENDPOINT, STREAM = "tcp://127.0.0.1:5792", "rtspindle-soak"
 COMMAND = (sys.executable, "-m", "rtspindle")

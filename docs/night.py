@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from rtspindle import Run, detect, simulate
 from rtspindle.analysis.reference.channel import Floats
 from rtspindle.analysis.reference.filters import butterworth
-from rtspindle.analysis.report import style
+from rtspindle.reporting import style
 
 _WINDOW_S = (-1.6, 2.9)  # around the trough
 _SHOWN_HZ = (0.3, 30)

@@ -12,13 +12,13 @@ if TYPE_CHECKING:
     from rtspindle.analysis.calibrate import calibrate
     from rtspindle.analysis.compare import compare
     from rtspindle.analysis.delay import measure_delay
-    from rtspindle.analysis.export import export_annotations, export_edf
-    from rtspindle.analysis.report import report
     from rtspindle.analysis.score import score
     from rtspindle.bus.client import Controller, Subscriber
     from rtspindle.config import Config, load_config
     from rtspindle.engine import Engine
     from rtspindle.errors import UserError
+    from rtspindle.export.run import export_annotations, export_edf
+    from rtspindle.files.scoring.hypnogram import Hypnogram
     from rtspindle.live.check import check
     from rtspindle.live.service import Service
     from rtspindle.messages import (
@@ -37,9 +37,9 @@ if TYPE_CHECKING:
     from rtspindle.offline.detect import detect
     from rtspindle.offline.replay import Replay
     from rtspindle.offline.verify import verify
+    from rtspindle.reporting import report
     from rtspindle.runs.run import Run, read_run
-    from rtspindle.sources.hypnogram import Hypnogram
-    from rtspindle.sources.simulator import simulate
+    from rtspindle.simulator.night import simulate
     from rtspindle.stimulators.client import Stimulator
     from rtspindle.stimulators.marker import MarkerOutput
     from rtspindle.stimulators.sound import SoundOutput
@@ -93,8 +93,8 @@ _HOMES = {
     "analysis.calibrate": ("calibrate",),
     "analysis.compare": ("compare",),
     "analysis.delay": ("measure_delay",),
-    "analysis.export": ("export_annotations", "export_edf"),
-    "analysis.report": ("report",),
+    "export.run": ("export_annotations", "export_edf"),
+    "reporting": ("report",),
     "analysis.score": ("score",),
     "bus.client": ("Controller", "Subscriber"),
     "config": ("Config", "load_config"),
@@ -119,8 +119,8 @@ _HOMES = {
     "offline.replay": ("Replay",),
     "offline.verify": ("verify",),
     "runs.run": ("Run", "read_run"),
-    "sources.hypnogram": ("Hypnogram",),
-    "sources.simulator": ("simulate",),
+    "files.scoring.hypnogram": ("Hypnogram",),
+    "simulator.night": ("simulate",),
     "stimulators.client": ("Stimulator",),
     "stimulators.marker": ("MarkerOutput",),
     "stimulators.sound": ("SoundOutput",),

@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, settings
 
 from rtspindle import simulate
 from rtspindle.engine import compile_engine
-from rtspindle.sources.lsl import CONFINED
+from rtspindle.streams.lsl import CONFINED
 from tests.helpers import COMMAND
 
 pytest_plugins = ["tests.browser", "tests.rig"]

@@ -9,7 +9,7 @@ import edfio
 import numpy as np
 
 from rtspindle import Engine, Event, load_config
-from rtspindle.sources.xdf_format import MAGIC, Tag, chunk, pack_samples
+from rtspindle.files.xdf_format import MAGIC, Tag, chunk, pack_samples
 
 COMMAND = [sys.executable, "-X", "utf8", "-m", "rtspindle"]
 PATIENCE_S = 120

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from rtspindle import Service, load_config
-from rtspindle.sources import lsl
+from rtspindle.streams import lsl
 from tests.helpers import PATIENCE_S, until
 
 

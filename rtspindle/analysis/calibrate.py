@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from rtspindle.config.load import PathArgument, Table, amend
 from rtspindle.config.sleep import Calibration
-from rtspindle.detectors.polarity import LEAST_DROP_DB
+from rtspindle.detectors.waves.polarity import LEAST_DROP_DB
 from rtspindle.errors import UserError
 from rtspindle.offline.detect import Job, Options, prepare
 from rtspindle.runs.folder import Info

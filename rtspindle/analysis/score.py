@@ -11,10 +11,10 @@ from typing import TypeAlias, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from rtspindle.analysis.marks import Mark, read_marks, union
 from rtspindle.config.load import PathArgument
 from rtspindle.engine.montage import find_label
 from rtspindle.errors import UserError, listing
+from rtspindle.files.scoring.marks import Mark, read_marks, union
 from rtspindle.messages import TrialType
 from rtspindle.runs.run import Run, read_run
 

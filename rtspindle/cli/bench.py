@@ -42,9 +42,9 @@ def bench(
     seed: opt.Seed = None,
 ) -> None:
     """Measure latency: play a recording in real time through the service, and a bare relay."""
-    from rtspindle.analysis.benchmark.measure import find_capacity, measure
-    from rtspindle.analysis.benchmark.plot import check_plot, save_plot
-    from rtspindle.analysis.benchmark.trial import cut_excerpt
+    from rtspindle.benchmark.measure import find_capacity, measure
+    from rtspindle.benchmark.plot import check_plot, save_plot
+    from rtspindle.benchmark.trial import cut_excerpt
     from rtspindle.offline.detect import prepare
 
     process.on_interrupt(lambda: sys.exit(130))

@@ -25,7 +25,7 @@ def pinnacle(
     lsl_hosts: opt.LslHosts = None,
 ) -> None:
     """Turn the UDP output of Pinnacle's Python API into an LSL stream. Ctrl-C ends it."""
-    from rtspindle.sources.bridge import PinnacleBridge
+    from rtspindle.streams.bridge import PinnacleBridge
 
     opt.reach_lsl(lsl_scope, lsl_hosts)
     with closing(PinnacleBridge(rate, name=name, host=host, port=port)) as bridge:

@@ -30,8 +30,8 @@ def demo(
     from rtspindle.live.demo import SETTINGS, play_amplifier
     from rtspindle.live.service import Service
     from rtspindle.offline.verify import verify
-    from rtspindle.sources import lsl
-    from rtspindle.sources.rigs import RIGS
+    from rtspindle.simulator.rigs import RIGS
+    from rtspindle.streams import lsl
 
     if profile not in RIGS:
         raise UserError(f'The demo has no profile "{profile}". It has: {", ".join(RIGS)}.')

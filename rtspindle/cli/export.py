@@ -21,7 +21,7 @@ def export(
 
     With neither option, it writes DIR/annotations.txt and DIR/recording.edf.
     """
-    from rtspindle.analysis.export import check_new, export_annotations, export_edf
+    from rtspindle.export.run import check_new, export_annotations, export_edf
 
     if not annotations and not edf:
         annotations, edf = folder / "annotations.txt", folder / "recording.edf"

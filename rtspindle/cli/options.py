@@ -9,7 +9,7 @@ from typer import Argument, Option
 from rtspindle.errors import UserError
 
 if TYPE_CHECKING:
-    from rtspindle.sources.hypnogram import Hypnogram
+    from rtspindle.files.scoring.hypnogram import Hypnogram
 
 
 class Scope(StrEnum):
@@ -96,7 +96,7 @@ def gather_settings(
 def gather_hypnogram(
     path: Path | None, epoch_s: float | None, offset_s: float | None, nrem: str | None
 ) -> "Hypnogram | None":
-    from rtspindle.sources.hypnogram import Hypnogram
+    from rtspindle.files.scoring.hypnogram import Hypnogram
 
     if path:
         return Hypnogram(path, epoch_s, offset_s or 0, tuple(split(nrem)))
@@ -115,6 +115,6 @@ def required_profile(profile: str | None, source: Path | None = None) -> str:
 
 
 def reach_lsl(scope: Scope | None, hosts: list[str] | None) -> None:
-    from rtspindle.sources import lsl
+    from rtspindle.streams import lsl
 
     lsl.library(scope.value if scope else None, hosts or ())

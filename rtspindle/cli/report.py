@@ -21,7 +21,7 @@ def report(
     ] = False,
 ) -> None:
     """Write one HTML page about a run: its events, stimuli, latency, quality and methods."""
-    from rtspindle.analysis.report import report as write_report
+    from rtspindle.reporting import report as write_report
 
     with output.progress_bar("Drawing") as on_progress:
         path = write_report(

@@ -19,7 +19,7 @@ def simulate(
     lsl_hosts: opt.LslHosts = None,
 ) -> None:
     """Stand in for an amplifier: simulated sleep, as that profile's bridge would send it."""
-    from rtspindle.sources.standin import StandIn
+    from rtspindle.simulator.standin import StandIn
 
     process.exit_on_interrupt()
     opt.reach_lsl(lsl_scope, lsl_hosts)

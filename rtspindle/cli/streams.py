@@ -14,7 +14,7 @@ def streams(
     lsl_hosts: opt.LslHosts = None,
 ) -> None:
     """List the LSL streams that can be seen."""
-    from rtspindle.sources import lsl
+    from rtspindle.streams import lsl
 
     opt.reach_lsl(lsl_scope, lsl_hosts)
     rows = [

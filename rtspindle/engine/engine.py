@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtspindle.config import Config
-from rtspindle.detectors.clock import State
-from rtspindle.detectors.outbox import MAX_CHANNELS, Outcome, Topic
+from rtspindle.detectors.common.clock import State
+from rtspindle.detectors.common.outbox import MAX_CHANNELS, Outcome, Topic
 from rtspindle.engine.changes import changed
 from rtspindle.engine.kernel import compile_engine
 from rtspindle.engine.machine import Machine

@@ -5,9 +5,9 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from rtspindle.detectors.health import Flag, Health, HealthState, follow_mains, worse
-from rtspindle.detectors.inputs import Inputs, admit
-from rtspindle.detectors.outbox import MAX_CHANNELS
+from rtspindle.detectors.common.outbox import MAX_CHANNELS
+from rtspindle.detectors.health.flags import Flag, Health, HealthState, follow_mains, worse
+from rtspindle.detectors.health.inputs import Inputs, admit
 from rtspindle.dsp.iir import Cascade, CascadeState, run_cascade
 from rtspindle.dsp.jit import inline, kernel
 from rtspindle.dsp.lanes import WIDTH, Lanes, gather

@@ -8,29 +8,29 @@ from numba import types
 from numpy.typing import NDArray
 
 from rtspindle.config.protocol import MAX_PROTOCOL_CHANNELS
-from rtspindle.detectors.baseline import choose_learners
-from rtspindle.detectors.burst import Burst, BurstState, judge_bursts, trigger_bursts
-from rtspindle.detectors.channels import Channels
-from rtspindle.detectors.clock import Clock
-from rtspindle.detectors.downstate import (
-    Downstate,
-    DownstateState,
-    judge_downstates,
-    trigger_downstates,
-)
-from rtspindle.detectors.fast import follow_fast
-from rtspindle.detectors.gate import Gate, GateState, Mode, decide, follow_sleep, poll
-from rtspindle.detectors.health import Health, HealthState, check_health
-from rtspindle.detectors.muscle import (
+from rtspindle.detectors.bursts.burst import Burst, BurstState, judge_bursts, trigger_bursts
+from rtspindle.detectors.common.baseline import choose_learners
+from rtspindle.detectors.common.channels import Channels
+from rtspindle.detectors.common.clock import Clock
+from rtspindle.detectors.common.fast import follow_fast
+from rtspindle.detectors.common.outbox import COLLECT_AT, Outbox
+from rtspindle.detectors.health.flags import Health, HealthState, check_health
+from rtspindle.detectors.sleep.gate import Gate, GateState, Mode, decide, follow_sleep, poll
+from rtspindle.detectors.sleep.muscle import (
     Muscle,
     MuscleState,
     check_muscle,
     follow_muscle,
     report_muscle,
 )
-from rtspindle.detectors.outbox import COLLECT_AT, Outbox
-from rtspindle.detectors.phase import Predictor, keep_tick, predict
-from rtspindle.detectors.trough import Troughs, follow_troughs
+from rtspindle.detectors.waves.downstate import (
+    Downstate,
+    DownstateState,
+    judge_downstates,
+    trigger_downstates,
+)
+from rtspindle.detectors.waves.phase import Predictor, keep_tick, predict
+from rtspindle.detectors.waves.trough import Troughs, follow_troughs
 from rtspindle.dsp.fir import keep, slot
 from rtspindle.dsp.iir import run_cascade
 from rtspindle.dsp.jit import entry_point, inline, kernel

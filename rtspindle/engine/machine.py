@@ -6,18 +6,18 @@ from collections.abc import Iterator, Sequence
 from rtspindle.config import Config
 from rtspindle.config.detectors import Burst as BurstSettings
 from rtspindle.config.sleep import ChannelCalibration
-from rtspindle.detectors.baseline import REFIT_HOPS, Baseline, BaselineState, threshold_of
-from rtspindle.detectors.burst import set_burst, set_burst_thresholds
-from rtspindle.detectors.clock import Clock
-from rtspindle.detectors.downstate import set_downstate, set_downstate_thresholds
-from rtspindle.detectors.evidence import tune
-from rtspindle.detectors.gate import set_gate, set_gate_thresholds
-from rtspindle.detectors.health import set_health
-from rtspindle.detectors.ledger import Ledger, retract
-from rtspindle.detectors.muscle import set_muscle
-from rtspindle.detectors.outbox import Outcome, Topic
-from rtspindle.detectors.phase import aim, set_predictor
-from rtspindle.detectors.trough import set_troughs
+from rtspindle.detectors.bursts.burst import set_burst, set_burst_thresholds
+from rtspindle.detectors.common.baseline import REFIT_HOPS, Baseline, BaselineState, threshold_of
+from rtspindle.detectors.common.clock import Clock
+from rtspindle.detectors.common.evidence import tune
+from rtspindle.detectors.common.ledger import Ledger, retract
+from rtspindle.detectors.common.outbox import Outcome, Topic
+from rtspindle.detectors.health.flags import set_health
+from rtspindle.detectors.sleep.gate import set_gate, set_gate_thresholds
+from rtspindle.detectors.sleep.muscle import set_muscle
+from rtspindle.detectors.waves.downstate import set_downstate, set_downstate_thresholds
+from rtspindle.detectors.waves.phase import aim, set_predictor
+from rtspindle.detectors.waves.trough import set_troughs
 from rtspindle.dsp import design
 from rtspindle.dsp.iir import set_cascade
 from rtspindle.dsp.lanes import WIDTH

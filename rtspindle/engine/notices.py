@@ -6,10 +6,10 @@ from typing import Any, TypeAlias, get_args
 
 import numpy as np
 
-from rtspindle.detectors.clock import State
-from rtspindle.detectors.forerunners import Forerunners
-from rtspindle.detectors.health import Flag
-from rtspindle.detectors.outbox import NOTICE_FORMAT, Outcome, Topic
+from rtspindle.detectors.common.clock import State
+from rtspindle.detectors.common.outbox import NOTICE_FORMAT, Outcome, Topic
+from rtspindle.detectors.health.flags import Flag
+from rtspindle.detectors.relations.forerunners import Forerunners
 from rtspindle.engine.machine import Machine
 from rtspindle.messages import Cue, Event, FlagChange, StateChange, TrialType
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 
 from rtspindle.config import Config
 from rtspindle.config.grouping import Grouping
-from rtspindle.detectors.grouping import Grouper
+from rtspindle.detectors.relations.grouping import Grouper
 from rtspindle.engine.montage import find_label
 from rtspindle.messages import Cue, Event, FlagChange, Message, StateChange
 from rtspindle.protocols.scheduler import Scheduler

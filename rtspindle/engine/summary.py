@@ -2,9 +2,10 @@
 
 import math
 
-from rtspindle.detectors import downstate, vetoes
-from rtspindle.detectors.outbox import Topic
-from rtspindle.detectors.polarity import gamma_drop_db
+from rtspindle.detectors.bursts import vetoes
+from rtspindle.detectors.common.outbox import Topic
+from rtspindle.detectors.waves import downstate
+from rtspindle.detectors.waves.polarity import gamma_drop_db
 from rtspindle.engine.machine import Machine
 from rtspindle.messages import ChannelSummary
 

@@ -4,8 +4,8 @@ from typing import Any
 
 from rtspindle.config import Config
 from rtspindle.config.detectors import Burst
-from rtspindle.detectors.flanks import flanked_hz
-from rtspindle.detectors.polarity import GAMMA_HZ
+from rtspindle.detectors.bursts.flanks import flanked_hz
+from rtspindle.detectors.waves.polarity import GAMMA_HZ
 from rtspindle.dsp.design import Band
 from rtspindle.engine.montage import Montage, find_label
 from rtspindle.errors import UserError, listing

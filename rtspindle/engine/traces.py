@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rtspindle.bus.traces import Curve, Evidence, Trace
-from rtspindle.detectors.outbox import Topic
+from rtspindle.detectors.common.outbox import Topic
 from rtspindle.dsp.fir import RING
 from rtspindle.engine.machine import Machine
 

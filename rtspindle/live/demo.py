@@ -3,9 +3,9 @@
 import signal
 from contextlib import closing
 
-from rtspindle.sources import lsl
-from rtspindle.sources.outlet import Player
-from rtspindle.sources.simulator import simulate
+from rtspindle.simulator.night import simulate
+from rtspindle.streams import lsl
+from rtspindle.streams.outlet import Player
 
 SETTINGS = {"baseline.warmup_s": 4, "gate.stable_s": 1}
 """A night would not be so hasty."""

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from rtspindle.config.signal import Stream
 from rtspindle.dsp.ring import RingBuffer
 from rtspindle.errors import UserError
-from rtspindle.sources import lsl
-from rtspindle.sources.inlet import Inlet, StreamLostError
-from rtspindle.sources.timeline import Timeline
+from rtspindle.streams import lsl
+from rtspindle.streams.inlet import Inlet, StreamLostError
+from rtspindle.streams.timeline import Timeline
 
 _RING_S = 60  # how long the disk may stall
 _RING_BYTES = (1 << 25, 1 << 30)  # the least lets a fast replay outrun the recorder for a while

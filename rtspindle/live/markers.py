@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from rtspindle.runs.raw import Markers
-from rtspindle.sources import lsl
+from rtspindle.streams import lsl
 
 _ROUND_S = 0.1
 _CONNECT_S = 2.0

@@ -16,6 +16,7 @@ from rtspindle.config import Config
 from rtspindle.config.load import validate
 from rtspindle.engine import Engine
 from rtspindle.errors import UserError, listing
+from rtspindle.files.xdf import XdfRecording
 from rtspindle.live.deliveries import unreported
 from rtspindle.live.feed import Feed
 from rtspindle.messages import Stimulus
@@ -23,7 +24,6 @@ from rtspindle.runs.folder import RAW_FILE, RunLock, RunWriter, read_info, softw
 from rtspindle.runs.raw import survey
 from rtspindle.runs.tables import NO_VALUE, Tables, read_rows
 from rtspindle.sources.channels import to_microvolts
-from rtspindle.sources.xdf import XdfRecording
 
 log = logging.getLogger("rtspindle")
 

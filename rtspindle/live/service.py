@@ -33,7 +33,7 @@ from rtspindle.live.status import Reporter, Status
 from rtspindle.live.traces import TraceSocket
 from rtspindle.messages import Arm, Change, Command, Hold, Note
 from rtspindle.runs.folder import Info, check_vacant, new_run_id
-from rtspindle.sources import lsl
+from rtspindle.streams import lsl
 
 _PULL_S = 0.05
 _STALL_S = 1.0

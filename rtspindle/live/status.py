@@ -11,7 +11,7 @@ from rtspindle.config import Config
 from rtspindle.live.deliveries import Deliveries
 from rtspindle.live.session import Session
 from rtspindle.messages import FlagName, StateName
-from rtspindle.sources import lsl
+from rtspindle.streams import lsl
 
 _HEARTBEAT_S = 0.5
 _STREAM_ALARMS = {

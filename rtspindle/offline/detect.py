@@ -15,13 +15,13 @@ from rtspindle.config import Config, load_config
 from rtspindle.config.load import PathArgument, amend, merge, overrides, validate, with_protocol
 from rtspindle.engine import Engine
 from rtspindle.errors import UserError
+from rtspindle.files.recording import ArrayRecording, Piece, as_names
+from rtspindle.files.scoring.hypnogram import Hypnogram
 from rtspindle.messages import Arm, Command, Message, Stage
 from rtspindle.offline.signal import Signal, is_run_folder, open_recording, with_commands
 from rtspindle.offline.worker import worked
 from rtspindle.runs.folder import Info, RunWriter, check_vacant, new_run_id, read_info
 from rtspindle.runs.run import Run, read_run
-from rtspindle.sources.hypnogram import Hypnogram
-from rtspindle.sources.recording import ArrayRecording, Piece, as_names
 
 _FLUSH_BYTES = 1 << 16
 _NO_LEAD = (

@@ -12,11 +12,11 @@ from rtspindle.config import load_config
 from rtspindle.config.load import PathArgument
 from rtspindle.config.signal import Hardware
 from rtspindle.errors import UserError
+from rtspindle.files.recording import as_names
 from rtspindle.offline.signal import Signal, is_run_folder, open_recording
 from rtspindle.runs.folder import read_info
 from rtspindle.sources.channels import ChannelInfo, name_channels, scale_uv
-from rtspindle.sources.outlet import MICROVOLTS, Player
-from rtspindle.sources.recording import as_names
+from rtspindle.streams.outlet import MICROVOLTS, Player
 
 DEFAULT_NAME = "rtspindle-replay"
 

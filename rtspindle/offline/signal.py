@@ -10,6 +10,10 @@ import numpy as np
 from rtspindle.config import Config
 from rtspindle.engine.montage import resolve_montage
 from rtspindle.errors import UserError, listing
+from rtspindle.files.readers import open_file
+from rtspindle.files.recording import Piece, Recording
+from rtspindle.files.resample import Resampler
+from rtspindle.files.vendors import FOLDER_SUFFIXES
 from rtspindle.messages import Command, Gap
 from rtspindle.runs.folder import RAW_FILE, read_info
 from rtspindle.sources.channels import (
@@ -19,10 +23,6 @@ from rtspindle.sources.channels import (
     unless_ones,
     unused_settings,
 )
-from rtspindle.sources.files import open_file
-from rtspindle.sources.recording import Piece, Recording
-from rtspindle.sources.resample import Resampler
-from rtspindle.sources.vendors import FOLDER_SUFFIXES
 
 MAX_RATE_HZ = 1e6
 

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtspindle.errors import UserError
+from rtspindle.files import xdf_format
+from rtspindle.files.xdf_format import Tag, chunk
 from rtspindle.messages import Command
 from rtspindle.runs.append import AppendFile
-from rtspindle.sources import xdf_format
 from rtspindle.sources.header import StreamHeader, parse_header
-from rtspindle.sources.xdf_format import Tag, chunk
 from rtspindle.text import open_binary
 
 _SIGNAL, _COMMANDS = 1, 2

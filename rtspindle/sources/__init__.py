@@ -1,1 +1,1 @@
-"""Where samples come from: files, LSL streams and the simulator."""
+"""What any source of samples says of itself, be it a file or a stream."""

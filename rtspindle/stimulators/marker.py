@@ -11,7 +11,7 @@ class MarkerOutput(CallbackOutput):
     """Each marker is a JSON object, stamped as it is sent."""
 
     def __init__(self, name: str) -> None:
-        from rtspindle.sources import lsl
+        from rtspindle.streams import lsl
 
         super().__init__(self._push)
         pylsl = lsl.library()

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from rtspindle import UserError, detect, score
-from rtspindle.analysis.marks import read_marks
 from rtspindle.analysis.score import match_spans, match_triggers
+from rtspindle.files.scoring.marks import read_marks
 from tests.helpers import rtspindle
 
 MARKED = np.array([[10.0, 11], [20, 21], [30, 31]])

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from rtspindle import Engine, Gap, load_config, simulate
 from rtspindle.config.load import built_in
-from rtspindle.detectors.outbox import COLLECT_AT
+from rtspindle.detectors.common.outbox import COLLECT_AT
 from tests.helpers import engine_for, messages_of, night_as_edf, only, rtspindle
 
 PRESETS = st.sampled_from(sorted(built_in("preset")))

@@ -12,7 +12,7 @@ from rtspindle import Controller, Subscriber, UserError, detect, read_run, verif
 from rtspindle.bus.keys import make_keys
 from rtspindle.bus.remote import Remote
 from rtspindle.config.load import built_in
-from rtspindle.sources import lsl
+from rtspindle.streams import lsl
 from tests.helpers import PATIENCE_S, rtspindle, until
 
 # No budget holds these runs back, however fast their samples are pushed.

@@ -8,7 +8,7 @@ import pytest
 
 from rtspindle import Controller, Engine, Stimulator, detect, read_run, verify
 from rtspindle.live.feed import Feed
-from rtspindle.sources import lsl
+from rtspindle.streams import lsl
 from tests.helpers import PATIENCE_S, free_endpoint, only, until
 
 PATIENT = {"protocol.channels": "Cz", "budget.pipeline_s": 1e4, "budget.spindle_s": 9}

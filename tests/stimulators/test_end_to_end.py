@@ -14,7 +14,7 @@ from scipy.io import wavfile
 
 from rtspindle import Controller, Subscriber, detect, read_run, verify
 from rtspindle.config.load import overrides
-from rtspindle.sources import lsl
+from rtspindle.streams import lsl
 from tests.helpers import PATIENCE_S, free_endpoint, rtspindle, until
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="it needs a pseudo-terminal")

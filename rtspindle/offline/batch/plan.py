@@ -14,8 +14,8 @@ from typing import Any
 from rtspindle.config import load_config
 from rtspindle.config.load import Kind, PathArgument, locate
 from rtspindle.errors import UserError, listing
+from rtspindle.files.scoring.hypnogram import Hypnogram
 from rtspindle.offline.detect import Options
-from rtspindle.sources.hypnogram import Hypnogram
 
 SCRATCH = ".unfinished"
 SUMMARY_FILE = "summary.tsv"

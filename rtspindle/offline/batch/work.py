@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from rtspindle.errors import UserError
+from rtspindle.files.scoring.hypnogram import Hypnogram
 from rtspindle.offline.batch.plan import SCRATCH, Task
 from rtspindle.offline.batch.summary import Row, failed_row, finished_row
 from rtspindle.offline.detect import Job, prepare
 from rtspindle.runs.folder import RAW_FILE, read_info, software
-from rtspindle.sources.hypnogram import Hypnogram
 
 _INPUTS_FILE = "inputs.json"
 

@@ -1,0 +1,1 @@
+"""Spindles and theta bursts, and the rules that can veto one."""

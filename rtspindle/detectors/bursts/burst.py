@@ -1,0 +1,333 @@
+"""The detector of spindles and theta bursts.
+
+It looks at the signal twice. At every tick, causal evidence decides on a trigger. At every hop, the
+band's zero-phase envelope, which is known a little later, marks out bursts and judges them.
+"""
+
+import math
+from typing import Annotated
+
+from rtspindle.config import detectors as settings
+from rtspindle.detectors.bursts.peaks import has_enough_peaks
+from rtspindle.detectors.bursts.vetoes import (
+    Vetoes,
+    VetoesState,
+    gather,
+    is_unqualified,
+    set_vetoes,
+    veto,
+)
+from rtspindle.detectors.common.analytic import (
+    Analytic,
+    AnalyticState,
+    Smoother,
+    look_back,
+    measure,
+    set_analytic,
+    set_smoother,
+    smooth,
+    zero_phase_gain,
+)
+from rtspindle.detectors.common.baseline import Baseline, BaselineState, Statistic, learn
+from rtspindle.detectors.common.channels import Channels, may_report
+from rtspindle.detectors.common.clock import Clock, State, hop_time_s
+from rtspindle.detectors.common.evidence import (
+    Evidence,
+    EvidenceState,
+    follow_parts,
+    parts_hz,
+    set_evidence,
+    tune,
+    weigh,
+)
+from rtspindle.detectors.common.ledger import Ledger, retract, send_trigger, send_verdict
+from rtspindle.detectors.common.outbox import Outbox, Outcome, outline
+from rtspindle.dsp import design
+from rtspindle.dsp.fir import Ring, keep, slot
+from rtspindle.dsp.jit import inline, kernel
+from rtspindle.dsp.lanes import WIDTH, Lanes, any_of, load, where
+from rtspindle.dsp.records import Many, Record
+
+_HEIGHT_HOPS = 5  # to either side of a peak, for its height in the edge envelope
+_TRAILING_S = 0.25  # how long after a burst's end its causal evidence may still be rising
+
+
+class Burst(Record):
+    enabled: bool
+    trigger_at: float
+    release_at: float
+    confirm_at: float
+    refractory_s: float
+    delay_s: float  # of the evidence
+    edge_fraction: float
+    min_s: float
+    max_s: float
+    merge_hops: int
+    merge_last: bool
+    wait: int  # hops after a burst's end, until nothing more can change its verdict
+    longest: int  # hops; nothing is followed further, in either direction
+    lag: int  # hops, until both envelopes are known
+    peak_baseline: Baseline
+    edge_baseline: Baseline
+    evidence: Evidence
+    band: Analytic
+    peak_smoother: Smoother
+    edge_smoother: Smoother
+    vetoes: Vetoes
+
+
+class Watch(Record):
+    """One channel's progress. A burst is first `rising`, then `held` in case another follows."""
+
+    next_trigger_s: float
+    rising: bool
+    since: float  # the hop at which the rising burst began; edges lie between hops
+    edge_uv: float  # and the envelope at which it will end
+    held: bool
+    start: float  # the edges of the held burst, or else of the last one
+    stop: float
+    merged: bool
+    enough_peaks: bool
+    mean_hz: float  # of the bursts confirmed in NREM
+    confirmed: int
+    ledger: Ledger
+
+
+class BurstState(Record):
+    level: Lanes  # the present evidence
+    armed: Lanes  # 1 from when it is low until it next reaches the threshold
+    quiet_s: Lanes  # when it was last low
+    each: Annotated[Many[Watch], WIDTH]
+    evidence: EvidenceState
+    peak_baseline: BaselineState
+    edge_baseline: BaselineState
+    band: AnalyticState
+    levels: Ring
+    peak_envelope: Ring
+    edge_envelope: Ring
+    vetoes: VetoesState
+
+
+def set_burst(burst: Burst, wanted: settings.Burst, clock: Clock) -> None:
+    trigger, envelope, threshold = wanted.trigger, wanted.envelope, wanted.threshold
+    burst.enabled = True
+    set_evidence(burst.evidence, trigger.terms, wanted.band_hz, clock.tick_hz)
+    burst.evidence.tuning = trigger.tuning
+    burst.confirm_at = -math.inf if trigger.confirm is None else trigger.confirm
+    burst.refractory_s = trigger.refractory_s
+    burst.delay_s = _evidence_delay_s(wanted, clock)
+
+    set_analytic(burst.band, wanted, zero_phase_gain(wanted), clock)
+    set_smoother(burst.peak_smoother, burst.band, envelope, envelope.length_s, clock)
+    set_smoother(burst.edge_smoother, burst.band, envelope, envelope.edge_s, clock)
+    burst.lag = max(burst.peak_smoother.lag, burst.edge_smoother.lag)
+
+    for baseline in (burst.peak_baseline, burst.edge_baseline):
+        baseline.statistic = Statistic[threshold.statistic.upper()]
+        baseline.exponent = threshold.exponent
+    burst.edge_fraction = threshold.edge_fraction
+    burst.min_s, burst.max_s = wanted.duration.min_s, wanted.duration.max_s
+    burst.merge_hops, burst.merge_last = round(wanted.merge_s / clock.hop_s), wanted.merge_last
+    set_vetoes(burst.vetoes, wanted, clock)
+    spikes = burst.vetoes.spikes
+    burst.wait = max(burst.merge_hops, spikes.within + spikes.longest + 1 - burst.lag)
+    burst.longest = round((settings.LONGEST_EVENT_S + 0.5) / clock.hop_s)
+
+
+def set_burst_thresholds(burst: Burst, wanted: settings.Burst) -> None:
+    burst.trigger_at = wanted.trigger.threshold - wanted.sensitivity
+    burst.release_at = burst.trigger_at - wanted.trigger.release
+    burst.peak_baseline.multiple = wanted.threshold.peak
+    burst.edge_baseline.multiple = wanted.threshold.edge
+
+
+def _evidence_delay_s(wanted: settings.Burst, clock: Clock) -> float:
+    """The delay of the quickest term that speaks for a burst."""
+    delays_s = []
+    for term in wanted.trigger.terms:
+        if term.weight > 0:
+            low, high = parts_hz(term, wanted.band_hz)[0]
+            sos = design.band_pass((low, high), term.order, clock.tick_hz)
+            delays_s.append(design.delay_s(sos, (low + high) / 2, clock.tick_hz) + term.smooth_s)
+    return min(delays_s) + clock.front_delay_s
+
+
+@inline
+def trigger_bursts(
+    burst: Burst, state: BurstState, channels: Channels, clock: Clock, outbox: Outbox
+) -> None:
+    """Call at every tick."""
+    follow_parts(burst.evidence, state.evidence, channels.pace, channels.history[slot(clock.tick)])
+    state.level = weigh(burst.evidence, state.evidence, load(state.peak_baseline.threshold, 0))
+    low, fires = state.level < burst.release_at, state.level >= burst.trigger_at
+    fires = fires & (state.armed > 0.0)
+    state.armed = where(low, 1.0, where(fires, 0.0, state.armed))
+    state.quiet_s = where(low, clock.time_s, state.quiet_s)
+    if any_of(fires):
+        for lane in range(channels.count):
+            if fires[lane]:
+                _trigger(burst, state, channels, clock, outbox, lane)
+
+
+@kernel
+def _trigger(
+    burst: Burst, state: BurstState, channels: Channels, clock: Clock, outbox: Outbox, lane: int
+) -> None:
+    watch, quiet_s = state.each[lane], state.quiet_s[lane]
+    if (
+        state.peak_baseline.threshold[lane] < math.inf
+        and clock.time_s >= watch.next_trigger_s
+        and not is_unqualified(burst.vetoes, state.vetoes, lane)
+        and may_report(channels.each[lane], clock, quiet_s)
+    ):
+        watch.next_trigger_s = clock.time_s + burst.refractory_s
+        send_trigger(watch.ledger, outbox, clock, quiet_s - burst.delay_s)
+
+
+@kernel
+def judge_bursts(
+    burst: Burst, state: BurstState, channels: Channels, clock: Clock, outbox: Outbox
+) -> None:
+    """Call at every hop."""
+    keep(state.levels, clock.hop, state.level)
+    look_back(burst.band, state.band, channels.history, clock)
+    gather(burst.vetoes, state.vetoes, burst.band, channels, clock)
+    smooth(burst.peak_smoother, burst.band, state.band, state.peak_envelope, clock.hop)
+    smooth(burst.edge_smoother, burst.band, state.band, state.edge_envelope, clock.hop)
+    hop, peaks = clock.hop - burst.lag, state.peak_envelope
+    older, before, now = peaks[slot(hop - 2)], peaks[slot(hop - 1)], peaks[slot(hop)]
+    learn(burst.peak_baseline, state.peak_baseline, channels, clock, now)
+    learn(burst.edge_baseline, state.edge_baseline, channels, clock, state.edge_envelope[slot(hop)])
+    tops = (older < before) & (before >= now) & (before >= load(state.peak_baseline.threshold, 0))
+    for lane in range(channels.count):
+        watch = state.each[lane]
+        if tops[lane]:
+            _take_peak(burst, state, clock, lane, hop - 1)
+        if watch.rising or watch.held or watch.ledger.count:
+            _follow(burst, state, channels, clock, outbox, lane)
+
+
+@kernel
+def _follow(
+    burst: Burst, state: BurstState, channels: Channels, clock: Clock, outbox: Outbox, lane: int
+) -> None:
+    """Take a channel with a burst or a trigger under way one hop further."""
+    watch, hop = state.each[lane], clock.hop - burst.lag
+    edge = state.edge_envelope[slot(hop)][lane]
+    if watch.rising and (edge < watch.edge_uv or hop - watch.since >= burst.longest):
+        _hold(burst, state, channels, clock, outbox, lane)
+    quiet = not watch.rising and edge < _edge_level(burst, state, lane, 0.0)
+    settled = quiet and hop - watch.stop >= burst.wait
+    if watch.held and (settled or hop - watch.start >= burst.longest):
+        _judge(burst, state, channels, clock, outbox, lane)
+    if watch.ledger.count and not watch.held:
+        # No burst that is still to be found can have begun before this.
+        begins = hop if quiet else hop - 2 * burst.longest
+        retract(watch.ledger, outbox, clock, Outcome.TOO_WEAK, hop_time_s(clock, begins))
+
+
+@inline
+def _edge_level(burst: Burst, state: BurstState, lane: int, height: float) -> float:
+    """The envelope at which a burst of this height starts and ends. For 0, the least that may."""
+    level = float(state.edge_baseline.threshold[lane])
+    if burst.edge_fraction > 0.0:
+        centre = state.edge_baseline.each[lane].centre
+        height = height if height > 0.0 else state.peak_baseline.threshold[lane]
+        level = max(level, centre + burst.edge_fraction * (height - centre))
+    return level
+
+
+@kernel
+def _take_peak(burst: Burst, state: BurstState, clock: Clock, lane: int, top: int) -> None:
+    """Find where a peak's own stretch begins. A burst is all the stretches that overlap."""
+    watch, envelope, height = state.each[lane], state.edge_envelope, 0.0
+    known = clock.hop - burst.edge_smoother.lag
+    for hop in range(top - _HEIGHT_HOPS, min(top + _HEIGHT_HOPS, known) + 1):
+        height = max(height, envelope[slot(hop)][lane])
+    level, start = _edge_level(burst, state, lane, height), top
+    earliest = max(watch.start if watch.held else watch.stop, top - burst.longest)
+    while start > earliest and envelope[slot(start - 1)][lane] >= level:
+        start -= 1
+    since = _crossing(envelope, lane, start, level)
+    watch.since = min(watch.since, since) if watch.rising else since
+    watch.edge_uv = min(watch.edge_uv, level) if watch.rising else level
+    watch.rising = True
+
+
+@kernel
+def _crossing(envelope: Ring, lane: int, hop: int, level: float) -> float:
+    """Where, between a hop and the one before, the envelope passed a level."""
+    now, before = envelope[slot(hop)][lane], envelope[slot(hop - 1)][lane]
+    return hop - float((now - level) / (now - before) if (now < level) != (before < level) else 0.5)
+
+
+@kernel
+def _hold(
+    burst: Burst, state: BurstState, channels: Channels, clock: Clock, outbox: Outbox, lane: int
+) -> None:
+    """Hold the burst that has just ended, as one with the burst before if that is near."""
+    watch = state.each[lane]
+    start, watch.rising = watch.since, False
+    stop = _crossing(state.edge_envelope, lane, clock.hop - burst.lag, watch.edge_uv)
+    merges = watch.held and start - watch.stop < max(burst.merge_hops, 0.01)
+    if merges and burst.merge_last:
+        merges = (
+            _by_duration(burst, clock, watch.stop - watch.start, watch.merged) == Outcome.CONFIRMED
+        )
+        if merges and _by_duration(burst, clock, stop - start, False) != Outcome.CONFIRMED:
+            return  # it does not count, and the one held waits on
+    if watch.held and not merges:
+        _judge(burst, state, channels, clock, outbox, lane)
+    watch.start = watch.start if merges else max(start, watch.stop)
+    watch.held, watch.merged, watch.stop = True, merges, stop
+    # Counted now, while its waveform is surely still in memory.
+    count, counted = burst.vetoes.peak_count, state.vetoes.peak_count
+    enough = has_enough_peaks(count, counted, channels, clock, lane, watch.start, stop)
+    watch.enough_peaks = enough or (merges and watch.enough_peaks)
+
+
+@kernel
+def _judge(
+    burst: Burst, state: BurstState, channels: Channels, clock: Clock, outbox: Outbox, lane: int
+) -> None:
+    watch = state.each[lane]
+    finding, hops = watch.ledger.finding, range(math.ceil(watch.start), math.ceil(watch.stop))
+    watch.held = False
+    outline(finding, hop_time_s(clock, watch.start), hop_time_s(clock, watch.stop))
+    if hops.stop <= hops.start:
+        return
+    if not may_report(channels.each[lane], clock, finding.onset_s):
+        retract(watch.ledger, outbox, clock, Outcome.BAD_CHANNEL, finding.end_s + _TRAILING_S)
+        return
+    measure(burst.band, state.band, clock, lane, hops, finding)
+    outcome = _outcome(burst, state, clock, lane, hops)
+    if outcome == Outcome.CONFIRMED:
+        outcome = veto(burst.vetoes, state.vetoes, state.band, channels, clock, lane, hops)
+    if outcome == Outcome.CONFIRMED and not watch.enough_peaks:
+        outcome = Outcome.FEW_PEAKS
+    send_verdict(watch.ledger, outbox, clock, outcome, _TRAILING_S)
+    if outcome == Outcome.CONFIRMED and clock.state == State.NREM:
+        watch.confirmed += 1
+        watch.mean_hz += (finding.frequency_hz - watch.mean_hz) / watch.confirmed
+        tune(burst.evidence, state.evidence, lane, finding.frequency_hz)
+
+
+@kernel
+def _outcome(burst: Burst, state: BurstState, clock: Clock, lane: int, hops: range) -> Outcome:
+    watch, most = state.each[lane], -math.inf
+    for hop in range(hops.start, min(hops.stop + round(_TRAILING_S / clock.hop_s), clock.hop)):
+        most = max(most, state.levels[slot(hop)][lane])
+    watch.ledger.finding.evidence = most
+    if most < burst.confirm_at:
+        return Outcome.TOO_WEAK
+    return _by_duration(burst, clock, watch.stop - watch.start, watch.merged)
+
+
+@kernel
+def _by_duration(burst: Burst, clock: Clock, hops: float, merged: bool) -> Outcome:
+    duration_s = hops * clock.hop_s
+    if duration_s < burst.min_s:
+        return Outcome.TOO_SHORT
+    if duration_s > burst.max_s and not (merged and burst.merge_last):
+        return Outcome.TOO_LONG
+    return Outcome.CONFIRMED

@@ -1,0 +1,134 @@
+"""A band in hindsight: its zero-phase analytic signal and envelopes, under a second late."""
+
+import math
+
+from rtspindle.config import detectors as settings
+from rtspindle.detectors.common.clock import Clock, hop_time_s
+from rtspindle.detectors.common.outbox import Finding
+from rtspindle.dsp import design
+from rtspindle.dsp.fir import RING, Fir, Ring, convolve, convolve_two, keep, set_fir, slot
+from rtspindle.dsp.jit import inline, kernel
+from rtspindle.dsp.lanes import sqrt
+from rtspindle.dsp.records import Record
+from rtspindle.errors import UserError
+
+
+class Analytic(Record):
+    lag: int  # hops
+    centre_hz: float
+    squared: bool  # whether envelopes are means of power, not of amplitude
+    cosine: Fir
+    sine: Fir
+
+
+class AnalyticState(Record):
+    """Rings by the hop that a value belongs to, not the one at which it was computed."""
+
+    cosine: Ring
+    sine: Ring
+    strength: Ring  # amplitude or power
+
+
+class Smoother(Record):
+    lag: int  # hops, the band's own included
+    window: Fir
+
+
+def zero_phase_gain(
+    detector: settings.Detector, other_hz: design.Band | None = None
+) -> design.Gain:
+    """The detector's filter; or the same kind of filter, in proportion, on another band."""
+    band_hz, corners_hz = detector.band_hz, detector.corners_hz
+    if other_hz:
+        corners_hz = (
+            corners_hz[0] * other_hz[0] / band_hz[0],
+            corners_hz[1] * other_hz[1] / band_hz[1],
+        )
+        corners_hz = corners_hz if detector.filter.shape != "butterworth" else other_hz
+    if detector.filter.shape == "cosine":
+        return design.cosine_edged(other_hz or band_hz, corners_hz)
+    return design.forward_backward(detector.filter.shape, corners_hz, detector.filter.order)
+
+
+def set_analytic(band: Analytic, wanted: settings.Burst, gain: design.Gain, clock: Clock) -> None:
+    band.lag = round(wanted.filter.lookahead_s / clock.hop_s)
+    ticks = band.lag * clock.ticks_per_hop
+    if 2 * ticks >= RING:
+        most_s = (RING / 2 - clock.ticks_per_hop) / clock.tick_hz
+        raise UserError(f"A burst's filter.lookahead_s can be at most {most_s:.2f} s at this rate.")
+    taps = design.analytic_taps(gain, clock.tick_hz, ticks, ticks)
+    set_fir(band.cosine, taps.real)
+    set_fir(band.sine, taps.imag)
+    band.centre_hz = sum(wanted.band_hz) / 2
+    band.squared = wanted.envelope.window == "rms"
+
+
+def set_smoother(
+    smoother: Smoother, band: Analytic, wanted: settings.Envelope, length_s: float, clock: Clock
+) -> None:
+    taps = design.smoothing_taps(wanted.window, length_s, wanted.sigma_s, 1 / clock.hop_s)
+    set_fir(smoother.window, taps / 2 if band.squared else taps)  # a sine's RMS is its peak / √2
+    smoother.lag = band.lag + len(taps) // 2
+
+
+@kernel
+def look_back(band: Analytic, state: AnalyticState, history: Ring, clock: Clock) -> None:
+    real, imaginary = convolve_two(band.cosine, band.sine, history, clock.tick)
+    power, then = real * real + imaginary * imaginary, clock.hop - band.lag
+    keep(state.cosine, then, real)
+    keep(state.sine, then, imaginary)
+    keep(state.strength, then, power if band.squared else sqrt(power))
+
+
+@inline
+def smooth(smoother: Smoother, band: Analytic, state: AnalyticState, into: Ring, hop: int) -> None:
+    mean = convolve(smoother.window, state.strength, hop - band.lag)
+    keep(into, hop - smoother.lag, sqrt(mean) if band.squared else mean)
+
+
+@kernel
+def mean_power(state: AnalyticState, lane: int, hops: range) -> float:
+    total = 1e-30
+    for hop in hops:
+        total += state.cosine[slot(hop)][lane] ** 2 + state.sine[slot(hop)][lane] ** 2
+    return total / (hops.stop - hops.start)
+
+
+@kernel
+def measure(
+    band: Analytic, state: AnalyticState, clock: Clock, lane: int, hops: range, finding: Finding
+) -> None:
+    """Fill in a burst's peak, in-band amplitude, frequency, and change of frequency."""
+    top = hops.start
+    for hop in hops:
+        if state.strength[slot(hop)][lane] > state.strength[slot(top)][lane]:
+            top = hop
+    finding.peak_s = hop_time_s(clock, top)
+    finding.amplitude_uv = abs(_at(state, lane, top))
+    finding.frequency_hz, _ = _frequency(band, state, clock, lane, hops)
+    if hops.stop - hops.start >= 4:
+        middle = (hops.start + hops.stop) // 2
+        early_hz, early = _frequency(band, state, clock, lane, range(hops.start, middle))
+        late_hz, late = _frequency(band, state, clock, lane, range(middle, hops.stop))
+        finding.chirp_hz_per_s = (late_hz - early_hz) / ((late - early) * clock.hop_s)
+
+
+@kernel
+def _frequency(
+    band: Analytic, state: AnalyticState, clock: Clock, lane: int, hops: range
+) -> tuple[float, float]:
+    """From how far the phase turns in a hop, weighted by power; and the hop it centres on."""
+    turn, weight, moment = 0j, 1e-30, 0.0
+    for hop in hops:
+        step = _at(state, lane, hop) * _at(state, lane, hop - 1).conjugate()
+        turn += step
+        weight += abs(step)
+        moment += abs(step) * (hop - hops.start)
+    expected = band.centre_hz * clock.hop_s
+    cycles = math.atan2(turn.imag, turn.real) / (2 * math.pi)
+    return (cycles + round(expected - cycles)) / clock.hop_s, hops.start + moment / weight
+
+
+@kernel
+def _at(state: AnalyticState, lane: int, hop: int) -> complex:
+    return complex(state.cosine[slot(hop)][lane], state.sine[slot(hop)][lane])

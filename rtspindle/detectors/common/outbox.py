@@ -1,0 +1,99 @@
+"""Where kernels leave their messages for Python to collect."""
+
+import math
+from enum import IntEnum
+from typing import Annotated
+
+from rtspindle.detectors.common.clock import Clock, State
+from rtspindle.dsp.jit import kernel
+from rtspindle.dsp.records import Many, Record
+
+MAX_CHANNELS = 2048
+
+COLLECT_AT = 4096
+"""The kernel returns once it has this many notices. The rest is room for one sample's worst."""
+
+_CAPACITY = COLLECT_AT + 40 * MAX_CHANNELS
+
+
+class Topic(IntEnum):
+    SPINDLE = 0
+    THETA_BURST = 1
+    DOWNSTATE = 2
+    STATE = 3
+    FLAG = 4
+    PHASE = 5
+    TROUGH = 6
+    EMG_HIGH = 7
+    EMG_LOW = 8
+
+
+class Outcome(IntEnum):
+    """A trigger, a confirmation, or the reason for a rejection."""
+
+    TRIGGER = 0
+    CONFIRMED = 1
+    TOO_WEAK = 2
+    TOO_SHORT = 3
+    TOO_LONG = 4
+    MERGED = 5
+    BAD_CHANNEL = 6
+    GAP = 7
+    TRUNCATED = 8
+    UNQUALIFIED = 9
+    SPIKE = 10
+    EMG = 11
+    CONTROL_BAND = 12
+    IN_PHASE = 13
+    NO_SPECTRAL_PEAK = 14
+    FEW_PEAKS = 15
+
+
+class Finding(Record):
+    """What is known of an event. NaN stands for not measured."""
+
+    onset_s: float
+    end_s: float
+    peak_s: float
+    frequency_hz: float
+    amplitude_uv: float
+    chirp_hz_per_s: float
+    evidence: float
+
+
+class Notice(Record):
+    topic: Topic
+    sample: int
+    channel: int
+    code: int  # an Outcome or a Flag
+    state: State
+    serial: int
+    trigger_s: float
+    finding: Finding
+
+
+NOTICE_FORMAT = "6q8d"
+"""The same, for the struct module."""
+
+
+class Outbox(Record):
+    count: int
+    notices: Annotated[Many[Notice], _CAPACITY]
+
+
+@kernel
+def post(outbox: Outbox, clock: Clock, topic: Topic, channel: int, code: int) -> Notice:
+    """Add a notice, and return it for the caller to complete."""
+    notice = outbox.notices[outbox.count]
+    outbox.count += 1
+    notice.topic, notice.channel, notice.code = topic, channel, code
+    notice.sample, notice.state = clock.sample, clock.state
+    return notice
+
+
+@kernel
+def outline(finding: Finding, onset_s: float, end_s: float) -> None:
+    """Start a finding of which only the times are known."""
+    finding.onset_s, finding.end_s = onset_s, end_s
+    finding.peak_s = finding.frequency_hz = math.nan
+    finding.amplitude_uv = finding.chirp_hz_per_s = finding.evidence = math.nan

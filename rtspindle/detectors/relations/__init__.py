@@ -1,0 +1,1 @@
+"""Events in relation to each other. These work on messages, in plain Python."""

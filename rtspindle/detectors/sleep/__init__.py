@@ -1,0 +1,1 @@
+"""The sleeper's state."""

@@ -1,0 +1,1 @@
+"""Slow waves: downstates, troughs and phase."""

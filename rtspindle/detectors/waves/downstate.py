@@ -1,0 +1,262 @@
+"""The detector of downstates: half-waves between two zero crossings, judged by their depth.
+
+A causal wave triggers as it passes the threshold on its way down. The zero-phase wave, which is
+known a little later, gives the verdict. Both are turned so that a trough is positive: a depth.
+"""
+
+from typing import Annotated
+
+from rtspindle.config import detectors as settings
+from rtspindle.detectors.common.analytic import zero_phase_gain
+from rtspindle.detectors.common.baseline import Baseline, BaselineState, Statistic, keep_up, learn
+from rtspindle.detectors.common.channels import Channels, may_report
+from rtspindle.detectors.common.clock import Clock, State, hop_time_s
+from rtspindle.detectors.common.fast import FastBand, FastBandState, close_hop
+from rtspindle.detectors.common.ledger import Ledger, retract, send_trigger, send_verdict
+from rtspindle.detectors.common.outbox import Outbox, Outcome, outline
+from rtspindle.detectors.waves.polarity import (
+    GAMMA_HZ,
+    LEAST_DROP_DB,
+    Polarity,
+    better_sign,
+    gamma_drop_db,
+    note_gamma,
+)
+from rtspindle.dsp import design
+from rtspindle.dsp.fir import RING, Fir, Ring, convolve, keep, set_fir, slot
+from rtspindle.dsp.histogram import count, forget
+from rtspindle.dsp.iir import Cascade, CascadeState, run_cascade, set_cascade
+from rtspindle.dsp.jit import inline, kernel
+from rtspindle.dsp.lanes import WIDTH, Lanes, any_of, load, magnitude, maximum, spread, store, where
+from rtspindle.dsp.records import Many, Record, Row
+from rtspindle.errors import UserError
+
+_TRAILING_S = 0.1
+_COARSE_HZ = 20  # the low-pass before the signal is taken once a hop
+_COARSE_HOPS = 5  # and its reach to either side
+_HIGHEST_HZ = 12
+_ENVELOPE_PER_MAGNITUDE = 1.1774 / 0.6745  # the medians of Gaussian noise's envelope and of |x|
+
+
+class Downstate(Record):
+    enabled: bool
+    min_depth_uv: float
+    by_share: bool
+    by_multiple: bool
+    trigger_fraction: float
+    delay_s: float  # of the causal wave
+    max_s: float
+    find_polarity: bool
+    qualify: bool
+    lag: int  # hops
+    depth_baseline: Baseline
+    background_baseline: Baseline
+    gamma: FastBand
+    causal: Cascade
+    coarse: Fir
+    band: Fir
+
+
+class Watch(Record):
+    """One channel's progress."""
+
+    min_s: float
+    down: bool  # whether the zero-phase wave is in a half-wave
+    onset_s: float
+    trough_s: float
+    depth_uv: float
+    awaits_peak: bool  # after a downstate confirmed in NREM
+    mean_trough_to_peak_s: float
+    peaks: int
+    polarity: Polarity
+    ledger: Ledger
+
+
+class DownstateState(Record):
+    sign: Row  # -1 where troughs are negative
+    armed: Row  # 1 from when the causal wave is at or above zero until it next triggers
+    level_s: Lanes  # when it last was
+    threshold_uv: Lanes
+    each: Annotated[Many[Watch], WIDTH]
+    gamma: FastBandState
+    causal: CascadeState
+    depth_baseline: BaselineState
+    background_baseline: BaselineState
+    coarse: Ring
+    depths: Ring
+
+
+def set_downstate(downstate: Downstate, wanted: settings.Downstate, clock: Clock) -> None:
+    if wanted.band_hz[1] > _HIGHEST_HZ:
+        raise UserError(f"downstate.band_hz must end at {_HIGHEST_HZ} Hz or below.")
+    downstate.enabled = True
+    causal = design.slow_wave_pass(wanted.band_hz, clock.tick_hz)
+    set_cascade(downstate.causal, causal)
+    delay_s = design.delay_s(causal[1:], wanted.band_hz[1] / 4, clock.tick_hz)
+    downstate.delay_s = delay_s + clock.front_delay_s
+    downstate.trigger_fraction = wanted.trigger_fraction
+
+    downstate.find_polarity, downstate.qualify = wanted.find_polarity, wanted.qualify
+    if wanted.find_polarity or wanted.qualify:
+        set_cascade(downstate.gamma.band, design.band_pass(GAMMA_HZ, 3, clock.rate_hz))
+
+    ticks = _COARSE_HOPS * clock.ticks_per_hop
+    set_fir(downstate.coarse, design.low_pass_taps(_COARSE_HZ, ticks, clock.tick_hz))
+    ahead = round(wanted.filter.lookahead_s / clock.hop_s)
+    behind = min(round(1.5 / wanted.band_hz[0] / clock.hop_s), RING - 1 - ahead)
+    taps = design.analytic_taps(zero_phase_gain(wanted), 1 / clock.hop_s, behind, ahead)
+    set_fir(downstate.band, taps.real)
+    downstate.lag = _COARSE_HOPS + ahead
+
+    downstate.max_s = wanted.duration.max_s
+    downstate.by_share, downstate.by_multiple = wanted.deepest_share < 1, wanted.min_multiple > 0
+    depth, background = downstate.depth_baseline, downstate.background_baseline
+    depth.statistic, background.statistic = Statistic.QUANTILE, Statistic.MEDIAN
+    depth.exponent = depth.multiple = background.exponent = 1
+
+
+def set_downstate_thresholds(downstate: Downstate, wanted: settings.Downstate) -> None:
+    downstate.min_depth_uv = wanted.min_depth_uv
+    downstate.depth_baseline.share = 1 - wanted.deepest_share
+    downstate.background_baseline.multiple = wanted.min_multiple
+
+
+@inline
+def trigger_downstates(
+    downstate: Downstate, state: DownstateState, channels: Channels, clock: Clock, outbox: Outbox
+) -> None:
+    """Call at every tick."""
+    wave = run_cascade(downstate.causal, state.causal, channels.history[slot(clock.tick)])
+    depth, armed = wave * load(state.sign, 0), load(state.armed, 0)
+    level, deep = depth <= 0.0, depth >= downstate.trigger_fraction * state.threshold_uv
+    fires = deep & (depth > 0.0) & (armed > 0.0)
+    store(state.armed, 0, where(level, 1.0, where(fires, 0.0, armed)))
+    state.level_s = where(level, clock.time_s, state.level_s)
+    if any_of(fires):
+        for lane in range(channels.count):
+            level_s = state.level_s[lane]
+            sound = fires[lane] and may_report(channels.each[lane], clock, level_s)
+            if sound and not is_unqualified(downstate, state, lane):
+                send_trigger(state.each[lane].ledger, outbox, clock, level_s - downstate.delay_s)
+
+
+@kernel
+def judge_downstates(
+    downstate: Downstate, state: DownstateState, channels: Channels, clock: Clock, outbox: Outbox
+) -> None:
+    """Call at every hop."""
+    hop = clock.hop - downstate.lag
+    keep(state.coarse, clock.hop, convolve(downstate.coarse, channels.history, clock.tick))
+    older, before = state.depths[slot(hop - 2)], state.depths[slot(hop - 1)]
+    now = convolve(downstate.band, state.coarse, clock.hop) * load(state.sign, 0)
+    keep(state.depths, hop, now)
+    envelope = _ENVELOPE_PER_MAGNITUDE * magnitude(now)
+    keep_up(downstate.depth_baseline, state.depth_baseline, channels, clock)
+    learn(downstate.background_baseline, state.background_baseline, channels, clock, envelope)
+    state.threshold_uv = _threshold_uv(downstate, state)
+    turns = ((before > older) & (before >= now)) | ((before < older) & (before <= now))
+    crosses = (now > 0.0) ^ (before > 0.0)
+    for lane in range(channels.count):
+        watch = state.each[lane]
+        if turns[lane]:
+            _note_extreme(state, clock, lane, hop - 1)
+        if crosses[lane]:
+            crossing_s = hop_time_s(clock, hop - now[lane] / (now[lane] - before[lane]))
+            watch.down = now[lane] > 0.0
+            if watch.down:
+                watch.onset_s, watch.depth_uv, watch.awaits_peak = crossing_s, 0.0, False
+            else:
+                outline(watch.ledger.finding, watch.onset_s, crossing_s)
+                _judge(downstate, state, channels, clock, outbox, lane)
+        if watch.ledger.count and not watch.down:
+            retract(watch.ledger, outbox, clock, Outcome.TOO_WEAK, hop_time_s(clock, hop))
+    if downstate.gamma.band.count:
+        close_hop(state.gamma, clock)
+        for lane in range(channels.count):
+            if channels.learning[lane] and clock.state == State.NREM:
+                _follow_gamma(downstate, state, lane, hop, clock.armed)
+
+
+@kernel
+def _follow_gamma(
+    downstate: Downstate, state: DownstateState, lane: int, hop: int, armed: bool
+) -> None:
+    watch, sign = state.each[lane], state.sign[lane]
+    wave_uv = sign * state.depths[slot(hop)][lane]
+    power = state.gamma.powers[slot(hop)][lane]
+    note_gamma(watch.polarity, power, wave_uv, state.threshold_uv[lane])
+    if (
+        downstate.find_polarity
+        and not (watch.down or armed)
+        and better_sign(watch.polarity, sign) != sign
+    ):
+        state.sign[lane], state.armed[lane], watch.awaits_peak, watch.peaks = -sign, 0.0, False, 0
+        forget(state.depth_baseline.histogram, lane)
+
+
+@kernel
+def is_unqualified(downstate: Downstate, state: DownstateState, lane: int) -> bool:
+    """Not until there have been enough waves to tell."""
+    drop_db = gamma_drop_db(state.each[lane].polarity, state.sign[lane])
+    return downstate.qualify and drop_db < LEAST_DROP_DB
+
+
+@inline
+def _threshold_uv(downstate: Downstate, state: DownstateState) -> Lanes:
+    threshold = spread(downstate.min_depth_uv)
+    if downstate.by_share:
+        threshold = maximum(threshold, load(state.depth_baseline.threshold, 0))
+    if downstate.by_multiple:
+        threshold = maximum(threshold, load(state.background_baseline.threshold, 0))
+    return threshold
+
+
+@inline
+def _note_extreme(state: DownstateState, clock: Clock, lane: int, hop: int) -> None:
+    """If the wave turned at a hop, place the turn between hops by a parabola, and keep it."""
+    watch, middle = state.each[lane], state.depths[slot(hop)][lane]
+    left, right = state.depths[slot(hop - 1)][lane], state.depths[slot(hop + 1)][lane]
+    is_trough = middle > max(left, watch.depth_uv) and middle >= right
+    is_peak = watch.awaits_peak and middle < min(left, 0.0) and middle <= right
+    if is_trough or is_peak:
+        shift = 0.5 * (left - right) / (left - 2 * middle + right)
+        time_s = hop_time_s(clock, hop + shift)
+        if is_peak:
+            watch.awaits_peak = False
+            watch.peaks += 1
+            surprise_s = time_s - watch.trough_s - watch.mean_trough_to_peak_s
+            watch.mean_trough_to_peak_s += surprise_s / watch.peaks
+        elif watch.down:
+            watch.trough_s, watch.depth_uv = time_s, middle - 0.25 * (left - right) * shift
+
+
+@kernel
+def _judge(
+    downstate: Downstate,
+    state: DownstateState,
+    channels: Channels,
+    clock: Clock,
+    outbox: Outbox,
+    lane: int,
+) -> None:
+    watch = state.each[lane]
+    finding = watch.ledger.finding
+    duration_s = finding.end_s - finding.onset_s
+    if watch.min_s <= duration_s <= downstate.max_s:
+        count(state.depth_baseline.histogram, lane, watch.depth_uv, channels.learning[lane])
+    if not may_report(channels.each[lane], clock, finding.onset_s):
+        retract(watch.ledger, outbox, clock, Outcome.BAD_CHANNEL, finding.end_s + _TRAILING_S)
+        return
+    finding.peak_s, finding.amplitude_uv = watch.trough_s, watch.depth_uv
+    finding.frequency_hz = 0.5 / duration_s
+    outcome = Outcome.CONFIRMED
+    if watch.depth_uv < state.threshold_uv[lane]:
+        outcome = Outcome.TOO_WEAK
+    elif duration_s < watch.min_s:
+        outcome = Outcome.TOO_SHORT
+    elif duration_s > downstate.max_s:
+        outcome = Outcome.TOO_LONG
+    elif is_unqualified(downstate, state, lane):
+        outcome = Outcome.UNQUALIFIED
+    send_verdict(watch.ledger, outbox, clock, outcome, _TRAILING_S)
+    watch.awaits_peak = outcome == Outcome.CONFIRMED and clock.state == State.NREM

@@ -1,0 +1,211 @@
+"""Predict a wave's phase a moment ahead, and say when it is about to pass a target.
+
+A linear model maps the recent signal to the zero-phase analytic signal at the time of delivery, and
+at one hop later. The truth is known a few seconds afterwards, so recursive least squares refits the
+model at every hop of clean NREM. What the truth shows of past cues takes out any remaining bias.
+"""
+
+import math
+from typing import Annotated
+
+from rtspindle.config.protocol import Protocol
+from rtspindle.detectors.common.clock import Clock, State
+from rtspindle.detectors.common.outbox import Outbox, Topic, outline, post
+from rtspindle.dsp import design
+from rtspindle.dsp.envelope import rate_for
+from rtspindle.dsp.jit import inline, kernel
+from rtspindle.dsp.records import Many, Record
+from rtspindle.errors import UserError
+
+_TICKS = 4096  # of signal that are kept
+_HOPS = 512  # of features that are kept, until their truth is known
+_MOST_FEATURES = 64
+_HIGHEST_HZ = 20  # the phase must turn by less than half a cycle in a hop
+_MEMORY_S = 2000
+_ERROR_MEMORY_S = 60
+_LEARN_S = 20  # of NREM before the first cue
+_PRIOR_VARIANCE = 0.01  # of the weights, per µV² of error
+_BIAS_CUES = (10, 50)  # the bias is a mean over at least, and at most, so many cues
+
+
+class Vector(Record):
+    values: Annotated[Many[float], _MOST_FEATURES]
+
+
+class Moment(Record):
+    cued: bool
+    share: float  # of a hop, by which the cue lay beyond the lead
+    features: Vector
+
+
+class Predictor(Record):
+    enabled: bool
+    target: float  # radians
+    min_amplitude_uv: float
+    confidence: float
+    lead: int  # ticks
+    reach: int  # ticks, of the truth's filter to either side
+    wait: int  # hops, until a moment's truth is known
+    count: int  # of features, each the mean of the ticks between two edges
+    edges: Annotated[Many[int], _MOST_FEATURES + 1]
+    offset_rate: float
+    kept: float  # the share of what was learned that outlasts a hop
+    error_rate: float
+
+    offset: float  # taken off the features, as drift would leave the fit ill-conditioned
+    clean_hops: int
+    learned: int
+    error_power: float
+    truth: complex  # for the moment that is next to be learned from
+    bias: float
+    cues: int
+    weights: Annotated[Many[Vector], 4]  # real and imaginary part, now and a hop later
+    gain: Vector
+    covariance: Annotated[Many[Vector], _MOST_FEATURES]
+    taps: Annotated[Many[complex], _TICKS]
+    signal: Annotated[Many[float], _TICKS]
+    moments: Annotated[Many[Moment], _HOPS]
+
+
+def set_predictor(predictor: Predictor, band_hz: design.Band, lead_s: float, clock: Clock) -> None:
+    (low, high), tick_hz = band_hz, clock.tick_hz
+    span_s = 1 / low + 2 / (high - low)  # about how long the band's filter rings
+    if high > _HIGHEST_HZ or span_s > 4:
+        raise UserError(
+            f"To aim at a phase, the band must lie between 0.3 and {_HIGHEST_HZ} Hz, and be wider."
+        )
+    predictor.enabled = True
+    predictor.lead = math.ceil((lead_s + clock.front_delay_s) * tick_hz)
+    predictor.reach = min(round(span_s * tick_hz), _TICKS // 2 - clock.ticks_per_hop)
+    predictor.wait = math.ceil((predictor.reach + predictor.lead) / clock.ticks_per_hop)
+    gain = design.forward_backward("butterworth", band_hz, 2)
+    taps = design.analytic_taps(gain, tick_hz, predictor.reach, predictor.reach)
+    predictor.taps[: len(taps)] = taps.tolist()
+
+    # The newest ticks count one by one. Older ones are averaged, over up to a quarter cycle.
+    edges = [0]
+    while edges[-1] < predictor.reach and len(edges) <= _MOST_FEATURES:
+        edges.append(edges[-1] + max(1, int(min(edges[-1], tick_hz / high) / 4)))
+    predictor.count, predictor.edges[: len(edges)] = len(edges) - 1, edges
+    for index in range(predictor.count):
+        predictor.covariance[index].values[index] = _PRIOR_VARIANCE
+    predictor.offset_rate = rate_for(5 / (2 * math.pi * low), tick_hz)
+    predictor.kept = 1 - rate_for(_MEMORY_S, 1 / clock.hop_s)
+    predictor.error_rate = rate_for(_ERROR_MEMORY_S, 1 / clock.hop_s)
+
+
+def aim(predictor: Predictor, wanted: Protocol) -> None:
+    predictor.target = math.radians(wanted.phase_deg or 0)
+    predictor.min_amplitude_uv, predictor.confidence = wanted.min_amplitude_uv, wanted.confidence
+
+
+@inline
+def keep_tick(predictor: Predictor, clock: Clock, x: float) -> None:
+    """Call at every tick."""
+    predictor.offset += predictor.offset_rate * (x - predictor.offset)
+    predictor.signal[clock.tick % _TICKS] = x
+
+
+@kernel
+def predict(predictor: Predictor, clock: Clock, outbox: Outbox, sound_s: float) -> None:
+    """Call at every hop. `sound_s` is how long the signal has been free of flags and gaps."""
+    moment, usable = predictor.moments[clock.hop % _HOPS], sound_s * clock.tick_hz > predictor.reach
+    for index in range(predictor.count):
+        total, newest, oldest = 0.0, predictor.edges[index], predictor.edges[index + 1]
+        for age in range(newest, oldest):
+            total += predictor.signal[(clock.tick - age) % _TICKS]
+        moment.features.values[index] = total / (oldest - newest) - predictor.offset
+    moment.cued = False
+    predictor.clean_hops = predictor.clean_hops + 1 if usable and clock.state == State.NREM else 0
+    if predictor.clean_hops > predictor.wait:
+        truth = _truth(predictor, clock)
+        if predictor.clean_hops > predictor.wait + 1:
+            past = predictor.moments[(clock.hop - predictor.wait - 1) % _HOPS]
+            _learn(predictor, past, predictor.truth, truth)
+        predictor.truth = truth
+    if usable and predictor.learned * clock.hop_s >= _LEARN_S:
+        _cue(predictor, moment, clock, outbox)
+
+
+@kernel
+def _cue(predictor: Predictor, moment: Moment, clock: Clock, outbox: Outbox) -> None:
+    soon, later = _estimate(predictor, moment, 0), _estimate(predictor, moment, 2)
+    least_uv = max(
+        predictor.min_amplitude_uv, predictor.confidence * math.sqrt(predictor.error_power)
+    )
+    to_go = _angle(_unit(predictor.target - predictor.bias) * soon.conjugate())
+    turn = _angle(later * soon.conjugate())
+    if abs(soon) >= least_uv and 0.0 <= to_go < turn:
+        moment.cued, moment.share = True, to_go / turn
+        ahead_s = predictor.lead / clock.tick_hz + moment.share * clock.hop_s - clock.front_delay_s
+        notice = post(outbox, clock, Topic.PHASE, 0, 0)
+        outline(notice.finding, clock.time_s + ahead_s, clock.time_s + ahead_s)
+
+
+@kernel
+def _truth(predictor: Predictor, clock: Clock) -> complex:
+    """At the lead beyond the moment `wait` hops ago."""
+    newest = clock.tick - predictor.wait * clock.ticks_per_hop + predictor.lead + predictor.reach
+    total = 0j
+    for age in range(2 * predictor.reach + 1):
+        total += predictor.taps[age] * predictor.signal[(newest - age) % _TICKS]
+    return total
+
+
+@kernel
+def _learn(predictor: Predictor, moment: Moment, soon: complex, later: complex) -> None:
+    """One step of recursive least squares."""
+    count, gain = predictor.count, predictor.gain.values
+    miss_soon, miss_later = (
+        soon - _estimate(predictor, moment, 0),
+        later - _estimate(predictor, moment, 2),
+    )
+    predictor.learned += 1
+    rate = max(predictor.error_rate, 1 / predictor.learned)
+    predictor.error_power += rate * (abs(miss_soon) ** 2 - predictor.error_power)
+    if moment.cued:
+        predictor.cues += 1
+        landed = _angle(
+            soon * _unit(moment.share * _angle(later * soon.conjugate()) - predictor.target)
+        )
+        predictor.bias += math.sin(landed) / min(_BIAS_CUES[0] + predictor.cues, _BIAS_CUES[1])
+
+    for index in range(count):
+        gain[index] = _dot(predictor.covariance[index], moment.features, count)
+    scale = 1 / (predictor.kept + _dot(predictor.gain, moment.features, count))
+    misses = (miss_soon.real, miss_soon.imag, miss_later.real, miss_later.imag)
+    # Forgetting stops where the signal teaches nothing, or the covariance would grow for ever.
+    widest = 0.0
+    for row in range(count):
+        widest = max(widest, predictor.covariance[row].values[row])
+    growth = 1 / predictor.kept if widest < _PRIOR_VARIANCE else 1.0
+    for row in range(count):
+        for output in range(4):
+            predictor.weights[output].values[row] += misses[output] * gain[row] * scale
+        values = predictor.covariance[row].values
+        for column in range(count):
+            values[column] = (values[column] - gain[row] * gain[column] * scale) * growth
+
+
+@kernel
+def _estimate(predictor: Predictor, moment: Moment, output: int) -> complex:
+    real = _dot(predictor.weights[output], moment.features, predictor.count)
+    return complex(real, _dot(predictor.weights[output + 1], moment.features, predictor.count))
+
+
+@inline
+def _dot(a: Vector, b: Vector, count: int) -> float:
+    total = 0.0
+    for index in range(count):
+        total += a.values[index] * b.values[index]
+    return total
+
+
+@inline
+def _angle(z: complex) -> float:
+    return math.atan2(z.imag, z.real)
+
+
+@inline
+def _unit(angle: float) -> complex:
+    return complex(math.cos(angle), math.sin(angle))

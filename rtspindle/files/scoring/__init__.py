@@ -1,0 +1,1 @@
+"""Readers of a scorer's work: hypnograms and marks."""

@@ -1,0 +1,247 @@
+"""A methods paragraph. It says what the settings and tables say, and nothing else."""
+
+from collections.abc import Iterable, Iterator
+
+from rtspindle.analysis.night import Night
+from rtspindle.config import Config
+from rtspindle.config.detectors import Burst, Downstate, Threshold
+from rtspindle.config.protocol import Conditions, Protocol
+from rtspindle.config.vetoes import Vetoes
+from rtspindle.errors import listing
+from rtspindle.reporting.page import Blocks, band, plural
+from rtspindle.reporting.stimuli import delivered_pulses
+
+_SHAPES = {"butterworth": "Butterworth", "chebyshev2": "Chebyshev II", "cosine": "raised-cosine"}
+_WINDOWS = {"gaussian": "Gaussian", "tukey": "Tukey", "rms": "RMS"}
+_LEVELS = {
+    "mean": "{:g} times the mean",
+    "median": "{:g} times the median",
+    "mean_sd": "the mean plus {:g} SD",
+    "median_mad": "the median plus {:g} MAD",
+}
+_CUES = {
+    "wave": "a predicted wave",
+    "trough": "a trough",
+    "spindle": "a spindle's trigger",
+    "spindle_end": "the end of a confirmed spindle",
+    "downstate": "a downstate's trigger",
+    "theta_burst": "a theta burst's trigger",
+}
+_OMISSIONS = (" is skipped", " is narrowed ", "With no calibration", "Left out, ", "Resampled ")
+"""How the engine and the readers word a departure from the settings."""
+
+
+def blocks(night: Night, *, blinded: bool) -> Blocks:
+    config = night.served
+    sentences = [*_signal(night), _gate(config), _baselines(config)]
+    for kind, detector in config.detectors.items():
+        if isinstance(detector, Burst):
+            sentences += _burst(kind, detector)
+        elif isinstance(detector, Downstate):
+            sentences += _downstate(detector)
+    if config.protocol:
+        sentences += _protocol(config.protocol)
+        sentences.append(
+            f"Each pulse was decided at least {1000 * config.decision_lead_s:g} ms ahead."
+        )
+        sentences += (
+            ["[The conditions are blinded.]"] if blinded else _outcome(night, config.protocol)
+        )
+    yield " ".join([*sentences, *_departures(night)])
+    yield (
+        "This is made from run.json, which has every setting. Add your subjects, electrodes, "
+        "amplifier and stimulus, of which the run knows nothing."
+    )
+
+
+def _signal(night: Night) -> Iterator[str]:
+    info, config, montage = night.run.info, night.served, night.montage
+    origin, count = info["source"], len(night.channels)
+    how = "in real time from an LSL stream" if origin["live"] else "offline from a recording"
+    if origin.get("replay_speed"):
+        how = "from a recording that was replayed over LSL"
+    yield (
+        f"Events were detected {how} with rtspindle {info['software']['rtspindle']} (preset "
+        f"{config.preset}, profile {config.profile}), at {origin['rate_hz']:g} Hz on {count} "
+        f"channel{'s' * (count > 1)} ({listing(night.channels)}). No decision used a sample that "
+        "came after it."
+    )
+    if pairs := sum(bool(each.minus) for each in montage.brain):
+        yield f"{'All' if pairs == count else pairs} of the channels were bipolar derivations."
+    if montage.reference:
+        average = config.montage.reference == "average"
+        reference = "the common average" if average else f"the mean of {listing(montage.reference)}"
+        yield f"Single channels were re-referenced to {reference}."
+    if mains_hz := config.mains.frequencies_hz:
+        yield f"Mains was notched at {_joined(f'{hz:g}' for hz in mains_hz)} Hz."
+    yield "A channel was left out while it was flat, clipped, or swamped by mains or artifact."
+
+
+def _gate(config: Config) -> str:
+    gate = config.gate
+    if gate.mode == "open":
+        return "Sleep was not staged: all clean signal after the warm-up counted as NREM."
+    if gate.mode == "hypnogram":
+        return "NREM sleep was taken from a hypnogram."
+    sleep = _joined(band(each.band_hz) for each in gate.terms if each.band_hz and each.weight > 0)
+    wake = _joined(band(each.band_hz) for each in gate.terms if each.band_hz and each.weight < 0)
+    return (
+        f"NREM sleep was identified automatically, once a weighted log ratio of amplitude at "
+        f"{sleep} to that at {wake} had been above {gate.open_above:g} for {gate.stable_s:g} s "
+        "with no arousal."
+    )
+
+
+def _baselines(config: Config) -> str:
+    if config.baseline.frozen:
+        return "Baselines were fixed by an earlier calibration."
+    start = "started from a calibration, and " if config.calibration.channels else ""
+    raised = config.baseline.caution and not config.calibration.channels
+    caution = " Thresholds were raised in the night's first NREM." if raised else ""
+    return (
+        f"Each channel's baselines {start}were learned from its NREM signal as the recording went, "
+        f"with a time constant of {config.baseline.memory_s / 60:g} min.{caution}"
+    )
+
+
+def _burst(kind: str, burst: Burst) -> Iterator[str]:
+    envelope, threshold, trigger = burst.envelope, burst.threshold, burst.trigger
+    details = [f"{_SHAPES[burst.filter.shape]} filter"]
+    if envelope.length_s:
+        details.append(f"{1000 * envelope.length_s:g} ms {_WINDOWS[envelope.window]} window")
+    if threshold.exponent != 1:
+        details.append(f"raised to the power of {threshold.exponent:g}")
+    yield (
+        f"{plural(kind).capitalize()} were confirmed where the {band(burst.band_hz)} envelope "
+        f"({', '.join(details)}) reached {_level(threshold, threshold.peak)} of "
+        f"its baseline, and stayed above {_edge(threshold)} for "
+        f"{burst.duration.min_s:g}-{burst.duration.max_s:g} s."
+    )
+    if burst.merge_s:
+        yield f"Those under {burst.merge_s:g} s apart were merged."
+    terms = sum(bool(term.weight) for term in trigger.terms)
+    evidence = (
+        f"a weighted sum of {terms} causal log envelopes" if terms > 1 else "a causal envelope"
+    )
+    tuned = f" (sensitivity {burst.sensitivity:g})" if burst.sensitivity else ""
+    needed = (
+        "" if trigger.confirm is None else f", which had to reach {trigger.confirm:g} to confirm"
+    )
+    yield f"Their early triggers{tuned} came from {evidence}{needed}."
+    if vetoes := _joined(_vetoes(burst.vetoes), "or"):
+        yield f"They were rejected for {vetoes}."
+
+
+def _level(threshold: Threshold, multiple: float) -> str:
+    return _LEVELS[threshold.statistic].format(multiple).removeprefix("1 times ")
+
+
+def _edge(threshold: Threshold) -> str:
+    edges = [_level(threshold, threshold.edge)] if threshold.edge else []
+    edges += [f"{threshold.edge_fraction:.0%} of its peak"] if threshold.edge_fraction else []
+    return _joined(edges)
+
+
+def _vetoes(vetoes: Vetoes) -> Iterator[str]:
+    yield from (f"high amplitude at {band(each.band_hz)}" for each in vetoes.control_bands)
+    if vetoes.spike:
+        yield f"a spike above {vetoes.spike.above_hz:g} Hz within {vetoes.spike.within_s:g} s"
+    if vetoes.peak_count:
+        yield f"fewer than {vetoes.peak_count.least} peaks of a similar size"
+    switches = {
+        "a pair's ends not being in antiphase": vetoes.antiphase,
+        "no spectral peak in one of their quarters": vetoes.quarter_peaks,
+        "high EMG": vetoes.emg,
+        "no peak over 1/f in their channel's NREM spectrum": vetoes.qualify,
+    }
+    yield from (text for text, on in switches.items() if on)
+
+
+def _downstate(downstate: Downstate) -> Iterator[str]:
+    multiple, share = downstate.min_multiple, downstate.deepest_share
+    limits = {
+        f"at least {downstate.min_depth_uv:g} µV deep": downstate.min_depth_uv,
+        f"at least {multiple:g} times as deep as the band's median NREM envelope": multiple,
+        f"among the deepest {100 * share:g}% in NREM": share < 1,
+    }
+    yield (
+        f"Downstates were {downstate.polarity} half-waves at {band(downstate.band_hz)} that lasted "
+        f"{downstate.duration.min_s:g}-{downstate.duration.max_s:g} s between zero crossings, and "
+        f"were {_joined(text for text, applies in limits.items() if applies)}."
+    )
+    if downstate.opposite:
+        yield f"The sign was reversed on any channel that matched {listing(downstate.opposite)}."
+    if downstate.find_polarity:
+        yield "A channel was turned over if its 60-100 Hz power dropped in the opposite waves."
+    if downstate.qualify:
+        yield "They were rejected on channels where 60-100 Hz power did not drop in them."
+
+
+def _protocol(protocol: Protocol) -> Iterator[str]:
+    train, cue = protocol.train, _CUES[protocol.cue]
+    cue += f" at {band(protocol.band_hz)}" if protocol.band_hz else ""
+    cue += f" of at least {protocol.min_amplitude_uv:g} µV" if protocol.min_amplitude_uv else ""
+    pulses = f"one pulse of {1000 * train.duration_s:g} ms"
+    if train.pulses > 1:
+        pulses = (
+            f"{train.pulses} pulses of {1000 * train.duration_s:g} ms, {train.interval_s:g} s apart"
+        )
+    if protocol.phase_deg is not None:
+        when = f"aimed at a phase of {protocol.phase_deg:g}°, where 0° is the positive peak"
+    elif protocol.delay_s == "trough_to_peak":
+        when = "after the trough-to-peak delay"
+    else:
+        when = f"after {protocol.delay_s:g} s" if protocol.delay_s else "as soon as possible"
+    mean = "the mean of " if not protocol.event and len(protocol.channels) > 1 else ""
+    yield (
+        f"In NREM, {cue} on {mean}{listing(protocol.channels)} called for {pulses}, {when} "
+        f"(protocol {protocol.name}). Trains were at least {protocol.refractory_s:g} s apart and "
+        f"at most {protocol.max_per_minute} a minute, and allowed for an output delay of "
+        f"{1000 * protocol.output_delay_s:g} ms."
+    )
+    if protocol.window_s:
+        yield "They were confined to {:g}-{:g} s from the start.".format(*protocol.window_s)
+    if protocol.max_per_night:
+        yield f"The run was limited to {protocol.max_per_night} trains."
+
+
+def _outcome(night: Night, protocol: Protocol) -> list[str]:
+    run = night.run
+    active, sham = ((run.stimuli["status"] == each).sum() for each in ("active", "sham"))
+    if run.deliveries is None:
+        end = "none was delivered, since the run was offline"
+    else:
+        end = f"a stimulus client reported {delivered_pulses(run.deliveries)} as delivered"
+    return [
+        *_conditions(protocol.conditions, night.config.seed),
+        f"In all, {active} active and {sham} sham pulses were scheduled; {end}.",
+    ]
+
+
+def _conditions(conditions: Conditions, seed: int) -> Iterator[str]:
+    delay = "{:g}-{:g} s".format(*conditions.random_delay_s)
+    shares = {"sham": conditions.sham_share, f"a random delay of {delay}": conditions.random_share}
+    if drawn := _joined(f"{100 * share:g}% to {name}" for name, share in shares.items() if share):
+        yield f"Trains were assigned at random (seed {seed}), {drawn}."
+    if conditions.blocks_s:
+        first = {"on": "an active one", "off": "a sham one", "random": "one drawn at random"}
+        on_s, off_s = conditions.blocks_s
+        yield (
+            f"Blocks of {on_s:g} s alternated with sham blocks of {off_s:g} s, starting with "
+            f"{first[conditions.first_block]}."
+        )
+
+
+def _departures(night: Night) -> Iterator[str]:
+    commands, info = night.run.commands, night.run.info
+    for change in commands[commands["trial_type"] == "change"].itertuples():
+        yield f"At {change.onset:.0f} s a setting was changed: {change.value}."
+    if resumed := len(info["resumed"]):
+        yield f"The run was interrupted and resumed {resumed} time{'s' * (resumed > 1)}."
+    if omitted := [note for note in info["notes"] if any(each in note for each in _OMISSIONS)]:
+        yield " ".join(omitted)
+
+
+def _joined(parts: Iterable[str], word: str = "and") -> str:
+    *first, last = [*parts] or [""]
+    return f"{', '.join(first)} {word} {last}" if first else last

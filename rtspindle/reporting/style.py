@@ -1,0 +1,83 @@
+"""How the figures look. The colours are Okabe and Ito's, which survive colour-blindness."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from io import BytesIO
+
+import matplotlib.style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from rtspindle.reporting.page import Picture
+
+INK, GREY, PALE = "#1c2430", "#8a94a0", "#dde3ea"
+COLOURS = {
+    "spindle": "#0072b2",
+    "theta_burst": "#009e73",
+    "downstate": "#e69f00",
+    "active": "#d55e00",
+    "random delay": "#56b4e9",
+    "sham": "#535f6e",
+}
+LINES = {"sham": "--", "random delay": ":"}
+"""Where curves share their axes, colour alone does not tell them apart."""
+
+_WIDTH_IN = 10.6
+_LONGEST_LABEL = 16
+_SETTINGS = {
+    "text.parse_math": False,  # a channel may be called $A1$
+    "font.size": 10,
+    "axes.titlesize": 11,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": GREY,
+    "axes.formatter.useoffset": False,
+    "grid.color": PALE,
+    "legend.frameon": False,
+    "lines.linewidth": 1.4,
+    "savefig.dpi": 150,
+}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """Draw within this. The caller's own matplotlib settings neither count nor change."""
+    with matplotlib.style.context(["default", _SETTINGS]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        yield
+
+
+def new_figure(height_in: float) -> Figure:
+    return Figure(figsize=(_WIDTH_IN, height_in), layout="constrained")
+
+
+def picture(figure: Figure, caption: str) -> Picture:
+    figure.savefig(png := BytesIO(), format="png", metadata={"Software": None})
+    return Picture(png.getvalue(), caption)
+
+
+def short(label: str) -> str:
+    """A user's name, on one line and of a length that leaves room for the axes."""
+    label = "".join(each if each.isprintable() else " " for each in label)
+    return label if len(label) <= _LONGEST_LABEL else label[: _LONGEST_LABEL - 1] + "…"
+
+
+def channel_ticks(names: Sequence[str], most: int = 32) -> tuple[range, list[str]]:
+    """Places and labels, for as many of the channels as fit."""
+    step = -(-len(names) // most)
+    return range(0, len(names), step), [short(name) for name in names[::step]]
+
+
+def leave_empty(axes: Axes, why: str) -> None:
+    axes.text(0.5, 0.5, why, color=GREY, ha="center", va="center", transform=axes.transAxes)
+    axes.set_axis_off()
+
+
+def time_unit(duration_s: float) -> tuple[float, str]:
+    """The seconds in a unit that suits a night of this length, and the axis's label."""
+    unit_s, name = (
+        (3600, "h") if duration_s > 10800 else (60, "min") if duration_s > 180 else (1, "s")
+    )
+    return unit_s, f"Time from the first sample ({name})"

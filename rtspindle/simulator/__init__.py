@@ -1,0 +1,1 @@
+"""Simulated sleepers, and amplifiers that play them."""

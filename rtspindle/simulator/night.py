@@ -1,0 +1,235 @@
+"""Seeded nights with known events, for each hardware profile."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtspindle.config import Config, load_config
+from rtspindle.errors import UserError, listing
+from rtspindle.messages import TrialType
+from rtspindle.simulator.rigs import RIGS, Rig, SleepStage
+
+Floats: TypeAlias = NDArray[np.float64]
+Kind: TypeAlias = Literal["sequence", "spindle", "theta_burst", "downstate"]
+
+_CYCLE: tuple[tuple[SleepStage, float], ...] = (
+    ("wake", 60),
+    ("nrem", 600),
+    ("rem", 150),
+    ("wake", 90),
+    ("nrem", 900),
+)
+_SLOT_S = 4.0  # NREM is cut into slots, each with one event, one sequence, or nothing
+_SLOT_SHARES: dict[Kind, float] = {
+    "sequence": 0.10,
+    "spindle": 0.10,
+    "theta_burst": 0.04,
+    "downstate": 0.55,
+}
+_CHANNEL_SHARE = 0.75  # the chance that a channel takes part in an event
+_CHIRP_HZ_PER_S = -0.8
+_GAMMA_FROM_HZ = 40
+_GAMMA_DROP = 0.4  # of its amplitude, at the trough
+_EMG_RMS_UV: dict[SleepStage, float] = {"wake": 30, "nrem": 6, "rem": 3}
+
+
+class PlantedEvent(NamedTuple):
+    trial_type: TrialType
+    channel: str
+    onset: float
+    duration: float
+    frequency_hz: float
+    amplitude_uv: float
+
+
+@dataclass(frozen=True)
+class Night:
+    """A simulated recording, and the truth about it."""
+
+    samples: NDArray[np.float32]
+    """In µV, shaped (samples, labels)."""
+    rate_hz: float
+    labels: tuple[str, ...]
+    stages: tuple[tuple[SleepStage, float, float], ...]
+    """Each with its onset and duration."""
+    events: tuple[PlantedEvent, ...]
+    artifacts: tuple[float, ...]
+    """The onsets of movements, each a second long."""
+
+
+def simulate(
+    profile: str = "scalp-eeg",
+    duration_s: float = 600,
+    *,
+    seed: int = 0,
+    stages: Sequence[tuple[SleepStage, float]] = _CYCLE,
+    strength: float = 6,
+    channels: int | None = None,
+    rate_hz: float | None = None,
+    mains_uv: float = 10,
+    artifacts_per_hour: float = 6,
+) -> Night:
+    """Simulate what a profile's amplifier would record.
+
+    `stages` are ("wake" | "nrem" | "rem", seconds), repeated to fill the night. Events peak at
+    `strength` times the NREM background's median envelope in their band. `channels` keeps only the
+    first so many brain channels.
+    """
+    if profile not in RIGS:
+        raise UserError(f'The simulator has no profile "{profile}". It has: {listing(RIGS)}.')
+    if not 1 <= duration_s < np.inf:
+        raise UserError(f"A simulated night must last 1 s or more, not {duration_s:g}.")
+    rig, rng = RIGS[profile], np.random.default_rng(seed)
+    rate_hz, brain = rate_hz or rig.rate_hz, rig.labels[:channels]
+    config, spans = load_config(profile), tuple(_lay_out(stages, duration_s))
+    times = np.arange(round(duration_s * rate_hz)) / rate_hz
+    samples = np.empty((len(times), len(brain) + rig.has_emg), np.float32)
+
+    shares = {stage: _share(stage, spans, times) for stage in rig.spectra}
+    for column in range(len(brain)):
+        parts = (
+            share * _noise(rig, stage, len(times), rate_hz, rng) for stage, share in shares.items()
+        )
+        samples[:, column] = sum(parts)
+    if rig.has_emg:
+        tone = sum(_EMG_RMS_UV[stage] * share for stage, share in shares.items())
+        samples[:, -1] = tone * rng.standard_normal(len(times))
+
+    events = list(_plan_events(rig, config, brain, spans, strength, rng))
+    for column, label in enumerate(brain):
+        _plant(
+            [event for event in events if event.channel == label], samples[:, column], times, rng
+        )
+
+    count = rng.poisson(artifacts_per_hour * duration_s / 3600)
+    artifacts = tuple(sorted(rng.uniform(0, duration_s, count).tolist()))
+    for onset in artifacts:
+        start, stop = np.searchsorted(times, (onset, onset + 1))
+        _add_movement(samples[start:stop], rig, rng)
+    samples += (mains_uv * np.sin(2 * np.pi * rig.mains_hz * times))[:, None]
+    if rail_uv := config.hardware.rail_uv:
+        np.clip(samples, -rail_uv, rail_uv, out=samples)
+    return Night(samples, rate_hz, brain + ("EMG",) * rig.has_emg, spans, tuple(events), artifacts)
+
+
+def _lay_out(
+    stages: Sequence[tuple[SleepStage, float]], duration_s: float
+) -> Iterator[tuple[SleepStage, float, float]]:
+    if not stages or any(stage not in _EMG_RMS_UV or length <= 0 for stage, length in stages):
+        raise UserError('Each stage must be ("wake", "nrem" or "rem", a length in seconds).')
+    onset_s = 0.0
+    while onset_s < duration_s:
+        for stage, length_s in stages:
+            if onset_s < duration_s:
+                yield stage, onset_s, min(length_s, duration_s - onset_s)
+                onset_s += length_s
+
+
+def _share(
+    stage: SleepStage, spans: Sequence[tuple[SleepStage, float, float]], times: Floats
+) -> Floats:
+    """How much of a stage's background is present. Each fades into the next in half a second."""
+    corners = [
+        at for _, onset, length in spans for at in (onset + min(0.5, length), onset + length)
+    ]
+    present = np.repeat([span[0] == stage for span in spans], 2)
+    return np.asarray(np.sqrt(np.interp(times, corners, present)))
+
+
+def _noise(
+    rig: Rig, stage: SleepStage, count: int, rate_hz: float, rng: np.random.Generator
+) -> Floats:
+    density = rig.density(stage, np.asarray(np.fft.rfftfreq(count, 1 / rate_hz), np.float64))
+    white = np.fft.rfft(rng.standard_normal(count))
+    return np.fft.irfft(white * np.sqrt(density * rate_hz / 2), count)
+
+
+def _plan_events(
+    rig: Rig,
+    config: Config,
+    labels: Sequence[str],
+    spans: Sequence[tuple[SleepStage, float, float]],
+    strength: float,
+    rng: np.random.Generator,
+) -> Iterator[PlantedEvent]:
+    peaks_uv = {
+        name: strength * rig.median_envelope_uv(detector.band_hz)
+        for name, detector in config.detectors.items()
+    }
+    kinds = [*_SLOT_SHARES, None]
+    chances = [*_SLOT_SHARES.values(), 1 - sum(_SLOT_SHARES.values())]
+    for stage, onset_s, length_s in spans:
+        slots = int(length_s / _SLOT_S) if stage == "nrem" else 0
+        for slot in range(slots):
+            kind = kinds[rng.choice(len(kinds), p=chances)]
+            trough_s = onset_s + slot * _SLOT_S + rng.uniform(0.8, 1.4)
+            parts = list(_plan_slot(kind, trough_s, rig, rng))
+            taking_part = rng.random(len(labels)) < _CHANNEL_SHARE
+            taking_part[rng.integers(len(labels))] = True
+            for column in np.flatnonzero(taking_part).tolist():
+                lag_s = 0.05 * column / len(labels)  # they travel from the front to the back
+                for name, start_s, duration_s, hz in parts:
+                    yield PlantedEvent(
+                        name, labels[column], start_s + lag_s, duration_s, hz, peaks_uv[name]
+                    )
+
+
+def _plan_slot(
+    kind: Kind | None, trough_s: float, rig: Rig, rng: np.random.Generator
+) -> Iterator[tuple[TrialType, float, float, float]]:
+    """Kind, onset, duration and frequency. Theta leads into a downstate, and a spindle follows."""
+    if kind in ("sequence", "theta_burst"):
+        yield (
+            "theta_burst",
+            trough_s - rng.uniform(0.4, 0.6),
+            rng.uniform(0.7, 0.9),
+            rng.uniform(5.8, 7.0),
+        )
+    if kind in ("sequence", "downstate"):
+        half_wave_s = rng.uniform(*rig.half_wave_s)
+        yield "downstate", trough_s - half_wave_s / 2, half_wave_s, 0.5 / half_wave_s
+    if kind in ("sequence", "spindle"):
+        hz = rng.normal(rig.spindle_hz, 0.4)
+        yield "spindle", trough_s + rng.uniform(0.15, 0.55), rng.uniform(0.9, 1.7), hz
+
+
+def _plant(
+    events: Sequence[PlantedEvent],
+    channel: NDArray[np.float32],
+    times: Floats,
+    rng: np.random.Generator,
+) -> None:
+    """Add one channel's events. In a downstate the cortex falls silent, so its gamma drops."""
+    spectrum = np.fft.rfft(channel)
+    spectrum[: round(_GAMMA_FROM_HZ * times[-1])] = 0
+    gamma = np.fft.irfft(spectrum, len(channel))
+    for event in events:
+        span = slice(*np.searchsorted(times, (event.onset, event.onset + 3 * event.duration)))
+        wave = _waveform(event, times[span] - event.onset, rng)
+        channel[span] += wave
+        if event.trial_type == "downstate":
+            channel[span] += _GAMMA_DROP * np.minimum(wave / event.amplitude_uv, 0) * gamma[span]
+
+
+def _waveform(event: PlantedEvent, since_s: Floats, rng: np.random.Generator) -> Floats:
+    progress = since_s / event.duration
+    if event.trial_type == "downstate":  # a trough, then an upstate half as high and twice as long
+        wave = np.where(
+            progress < 1, -np.sin(np.pi * progress), np.sin(np.pi * (progress - 1) / 2) ** 2 / 2
+        )
+        return event.amplitude_uv * wave
+    from_middle_s = since_s - event.duration / 2
+    chirp = _CHIRP_HZ_PER_S if event.trial_type == "spindle" else 0
+    cycles = event.frequency_hz * from_middle_s + chirp * from_middle_s**2 / 2 + rng.random()
+    wave = np.sin(np.pi * np.minimum(progress, 1)) * np.cos(2 * np.pi * cycles)
+    return event.amplitude_uv * wave
+
+
+def _add_movement(samples: NDArray[np.float32], rig: Rig, rng: np.random.Generator) -> None:
+    """Muscle noise on top of a swing of the cables, on every channel."""
+    swell = np.sin(np.linspace(0, np.pi, len(samples)))[:, None]
+    size_uv = rig.spectra["nrem"].rms_uv
+    samples += size_uv * swell * (6 * rng.standard_normal(samples.shape) + rng.uniform(-15, 15))

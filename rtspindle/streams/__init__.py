@@ -1,0 +1,1 @@
+"""LSL streams: finding them, following them, timing them and offering them."""
