@@ -45,7 +45,7 @@ if TYPE_CHECKING:
     from rtspindle.stimulators.sound import SoundOutput
     from rtspindle.stimulators.ttl import SerialOutput
 
-__version__ = "0.1.0"
+__version__ = "0.2.0.dev1"
 
 __all__ = [
     "Arm",

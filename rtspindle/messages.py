@@ -107,7 +107,7 @@ class Receipt:
 
     sample: int
     onset: float
-    trial_type: Literal["arm", "disarm", "hold", "release", "change", "note"]
+    trial_type: Literal["arm", "disarm", "hold", "release", "lead", "change", "note"]
     value: str | None = None
     duration: float = 0
 
@@ -145,6 +145,7 @@ class ClockReading:
 
     onset: float
     utc: str
+    stamp: float | None = None
     duration: float = 0
 
 
@@ -196,9 +197,21 @@ class Arm:
 
 @dataclass(frozen=True, slots=True)
 class Hold:
-    """The samples that follow are too old to stimulate on, or may follow a gap; or no longer."""
+    """No pulse may be decided on the samples that follow; or it may again.
+
+    With `spares_trains`, only the pulses that fall due meanwhile are withheld. Without, as in the
+    runs of format 1, cues are refused too, and a train that is waiting is called off.
+    """
 
     held: bool
+    spares_trains: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Lead:
+    """The lead that the rig was measured to need. A `hardware.lead_s` that is set overrules it."""
+
+    lead_s: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -216,4 +229,4 @@ class Note:
     text: str
 
 
-Command: TypeAlias = Gap | Stage | Arm | Hold | Change | Note
+Command: TypeAlias = Gap | Stage | Arm | Hold | Lead | Change | Note

@@ -14,12 +14,18 @@ from rtspindle.errors import UserError
 _SNIFFED_BYTES = 1 << 16
 _LONGEST_LINE = 1 << 20
 _LARGEST_TABLE_BYTES = 1 << 24
+_BREAKS = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 _MISSING = ("", "na", "n/a", "#n/a", "null")
 _COMMA_NUMBER = re.compile(r"[-+−]?\d+,\d+(e[-+]?\d+)?", re.IGNORECASE)
 _POINT_NUMBER = re.compile(r"[-+−]?\d*\.\d+(e[-+]?\d+)?", re.IGNORECASE)
 
 Row: TypeAlias = tuple[int, list[str]]
 """A line's number, and its cells."""
+
+
+def one_line(text: str) -> str:
+    """With a space for each character that could end a cell or a line, or is not Unicode."""
+    return text if text.isprintable() else _BREAKS.sub(" ", text)
 
 
 def open_binary(path: Path) -> BinaryIO:

@@ -33,12 +33,12 @@ class Amplifier:
     def wait_for_consumer(self):
         assert self._outlet.wait_for_consumers(PATIENCE_S)
 
-    def send(self, samples, ending_now=False):
+    def send(self, samples, ending_now=False, stamp_s=None):
         """With `ending_now`, the stamps jump so that the last sample is the present one."""
         self.wait_for_consumer()
         self._stamp_s = (self._stamp_s or self._lsl.local_clock()) + len(samples) / self._rate_hz
         self._stamp_s = self._lsl.local_clock() if ending_now else self._stamp_s
-        self._outlet.push_chunk(np.array(samples), self._stamp_s)
+        self._outlet.push_chunk(np.array(samples), stamp_s or self._stamp_s)
 
     def unplug(self):
         del self._outlet

@@ -1,5 +1,6 @@
 """Measure an output's delay, from the pulses that it left on one of the amplifier's channels."""
 
+import statistics
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -14,9 +15,11 @@ from rtspindle.messages import Gap
 from rtspindle.offline.signal import Signal, open_recording
 from rtspindle.runs.run import read_run
 
-_BEFORE_S = (0.25, 0.05)  # the rest before a pulse is fired
+_BEFORE_S = (0.35, 0.05)  # the rest before a pulse is fired
 _WITHIN_S = 0.6
 _NOISE_MULTIPLE = 3
+_EDGE_S = 0.005
+_ALIKE_S = 0.03  # how far from their median the delays of one output may lie
 
 
 @dataclass(frozen=True)
@@ -53,9 +56,13 @@ def measure_delay(folder: str | PathLike[str], channel: str) -> OutputDelay:
     values = np.concatenate([piece[:, 0] for piece in pieces if isinstance(piece, np.ndarray)])
     set_s = config.protocol.output_delay_s if config.protocol else 0
     edges_s = (_edge_s(values, signal.rate_hz, onset_s - set_s) for onset_s in delivered)
-    if not (delays_s := tuple(edge_s for edge_s in edges_s if edge_s is not None)):
+    delays_s = tuple(edge_s for edge_s in edges_s if edge_s is not None)
+    median_s = statistics.median(delays_s or [0])
+    alike = sum(abs(delay_s - median_s) < _ALIKE_S for delay_s in delays_s)
+    if 2 * alike <= len(delivered):
         raise UserError(
-            f'None of the {len(delivered)} pulses shows on "{channel}". Check the cable.'
+            f'Of {len(delivered)} pulses, {alike or "none"} can be seen on "{channel}" at a steady '
+            "delay, which is too few to go by. Check the channel, the cable and the level."
         )
     return OutputDelay(delays_s, len(delivered))
 
@@ -67,8 +74,11 @@ def _edge_s(values: NDArray[np.float32], rate_hz: float, fired_s: float) -> floa
     )
     if first < 0 or len(values[start:stop]) < 2:
         return None
-    swing = np.abs(values[first:stop] - np.median(values[first:start]))
-    rest, after = swing[: start - first], swing[start - first :]
-    if not after.max() > _NOISE_MULTIPLE * rest.max():
-        return None
+    stretch, span = values[first:stop], max(round(_EDGE_S * rate_hz), 1)
+    swing = np.abs(stretch - np.median(values[first:start]))
+    steps = np.abs(stretch[span:] - stretch[:-span])  # a brain wave is large too, but not abrupt
+    for measure, rest in ((swing, start - first), (steps, start - first - span)):
+        if not measure[rest:].max() > _NOISE_MULTIPLE * measure[:rest].max():
+            return None
+    after = swing[start - first :]
     return (start + int(np.argmax(after >= after.max() / 2)) - 0.5) / rate_hz - fired_s

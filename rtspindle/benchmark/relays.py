@@ -19,10 +19,9 @@ from typing_extensions import override
 
 from rtspindle.benchmark.trial import Trial
 from rtspindle.bus.server import Server
-from rtspindle.bus.wire import StreamStatus
 from rtspindle.config.load import amend
 from rtspindle.config.signal import Stream
-from rtspindle.live.feed import Feed
+from rtspindle.live.intake import Block
 from rtspindle.live.service import Service
 from rtspindle.live.session import Session
 from rtspindle.streams import lsl
@@ -112,20 +111,23 @@ class _ProbedService(Service):
             wait_s=PATIENCE_S,
         )
         self.prober = Prober(trial, _sender(self._publisher._socket), lsl.library().local_clock)
-        self._probed: tuple[Feed, Session] | None = None
 
     @override
-    def _start(self, feed: Feed) -> Session:
-        self._probed = feed, (session := super()._start(feed))
-        return session
+    def _begin(self, session: Session) -> None:
+        super()._begin(session)
+        take = session.take
+
+        def take_and_probe(block: Block) -> None:
+            take(block)
+            self.prober.passed(block.end, block.arrival_s)
+
+        session.take = take_and_probe  # type: ignore[method-assign]
 
     @override
-    def _attend(self, stream: StreamStatus, urgent: bool = False) -> None:
-        if self._probed and (samples := self._probed[1].engine.samples):
-            self.prober.passed(samples, self._probed[0].arrival_s)
-            if self.prober.overdue:
-                self.stop()
-        super()._attend(stream, urgent)
+    def _attend(self) -> None:
+        if self.prober.overdue:
+            self.stop()
+        super()._attend()
 
 
 def service(assignment: Assignment, announce: Announce) -> Usage:
@@ -178,7 +180,7 @@ def floor(assignment: Assignment, announce: Announce) -> Usage:
     first, rest, clock = block[:1], block[1:], pylsl.local_clock
     with echoing(assignment, announce, clock) as echo:
         deadline_s = clock() + PATIENCE_S
-        info = lsl.find_stream(Stream(name=assignment.stream), lambda: clock() < deadline_s, set())
+        info = lsl.find_stream(Stream(name=assignment.stream), lambda: clock() < deadline_s)
         inlet = pylsl.StreamInlet(info, recover=False)
         while not echo.finished:
             if len(inlet.pull_chunk(_PULL_S, 1, dest_obj=first, as_numpy=True)[1]):

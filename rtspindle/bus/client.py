@@ -10,7 +10,7 @@ from typing import Any
 import zmq
 
 from rtspindle.bus import DEFAULT_ENDPOINT
-from rtspindle.bus.remote import Keys, Remote, connect
+from rtspindle.bus.remote import Keys, NoAnswerError, Remote, connect
 from rtspindle.errors import UserError, listing
 
 TOPICS = (
@@ -189,7 +189,8 @@ class _Line:
 class Controller(AbstractContextManager["Controller"]):
     """Controls the run that publishes on `endpoint`.
 
-    Each method returns a heartbeat once the command has taken effect, or raises `UserError`.
+    Each method returns a heartbeat once the command has taken effect, or raises `UserError`. A
+    command that timed out is not carried out later, unless it disarms or lowers the volume.
     """
 
     def __init__(
@@ -198,11 +199,14 @@ class Controller(AbstractContextManager["Controller"]):
         with Subscriber(endpoint, "health", keys=keys) as subscriber:
             heartbeat = subscriber.receive(timeout_s)
         if not heartbeat:
-            raise UserError(f"No run is heard on {endpoint}. Check the endpoint, and any --keys.")
+            raise NoAnswerError(
+                f"No run is heard on {endpoint}. Check the endpoint, and any --keys."
+            )
         self._remote, self._timeout_s = Remote(endpoint, heartbeat, keys), timeout_s
 
     def status(self) -> dict[str, Any]:
-        return self._ask("status")
+        heartbeat: dict[str, Any] = self._remote.ask("status", self._timeout_s)["health"]
+        return heartbeat
 
     def arm(self) -> dict[str, Any]:
         return self._ask("arm")
@@ -225,5 +229,5 @@ class Controller(AbstractContextManager["Controller"]):
         self.close()
 
     def _ask(self, op: str, **fields: Any) -> dict[str, Any]:
-        heartbeat: dict[str, Any] = self._remote.ask(op, self._timeout_s, **fields)["health"]
+        heartbeat: dict[str, Any] = self._remote.order(op, self._timeout_s, **fields)["health"]
         return heartbeat

@@ -17,13 +17,19 @@ class _Request(BaseModel):
     run: Text | None = None
 
 
-class Simple(_Request):
-    """Answered with `health`, a heartbeat as of when the command has taken effect."""
+class Order(_Request):
+    """After `expires`, on the service's clock, it is carried out only if it makes things safer."""
+
+    expires: float | None = None
+
+
+class Simple(Order):
+    """Answered with `health`, a heartbeat as of when it has taken effect, and the `clock`."""
 
     op: Literal["status", "arm", "disarm"]
 
 
-class SetThreshold(_Request):
+class SetThreshold(Order):
     """Answered likewise."""
 
     op: Literal["set"]
@@ -31,7 +37,7 @@ class SetThreshold(_Request):
     value: float
 
 
-class AddNote(_Request):
+class AddNote(Order):
     """Answered likewise."""
 
     op: Literal["note"]
@@ -55,6 +61,7 @@ class Report(BaseModel):
     id: Text | None = None
     fired: Annotated[float, Field(ge=-1e12, le=1e12)] | None = None
     reason: Text | None = None
+    at_output: bool = Field(False, description="Whether the output itself dropped it.")
     duration: Annotated[float, Field(ge=0, le=1e3)] = 0
 
 
@@ -63,6 +70,11 @@ class CheckIn(_Request):
 
     op: Literal["check_in"]
     client: Text
+    instance: Text | None = Field(None, description="Tells apart two clients of the same name.")
+    needs_s: float = Field(
+        0, ge=0, le=60, description="How long before it is due it needs a pulse."
+    )
+    testing: bool = Field(False, description="Whether it fires test pulses, and not the run's.")
     reports: list[Report] = []
 
 

@@ -2,11 +2,12 @@
 
 import json
 from enum import StrEnum
+from itertools import count
 from typing import Annotated
 
 from typer import Argument, Option
 
-from rtspindle.bus import DEFAULT_ENDPOINT
+from rtspindle.bus import DEFAULT_ENDPOINT, is_volume
 from rtspindle.bus.blinding import unrevealing
 from rtspindle.cli import options as opt
 from rtspindle.cli import output
@@ -32,6 +33,7 @@ def ctl(
 ) -> None:
     """Ask a live run how it is, arm or disarm it, change a threshold, or add a note."""
     from rtspindle.bus.client import Controller
+    from rtspindle.bus.remote import NoAnswerError, is_held
     from rtspindle.cli.status import status_text
     from rtspindle.text import number
 
@@ -43,11 +45,21 @@ def ctl(
         raise UserError(
             f"{action} takes {'no words' if text else 'some text'}. --endpoint chooses the run."
         )
-    with Controller(endpoint, keys=keys) as run:
-        if action == Action.set:
-            health = run.set(key.strip(), number(value) or 0)
-        else:
-            health = run.note(text) if action == Action.note else getattr(run, action)()
+    is_urgent = action == Action.disarm or (action == Action.set and is_volume(key.strip()))
+    for attempt in count():
+        try:
+            with Controller(endpoint, keys=keys) as run:
+                if action == Action.set:
+                    health = run.set(key.strip(), number(value) or 0)
+                else:
+                    health = run.note(text) if action == Action.note else getattr(run, action)()
+            break
+        except NoAnswerError:
+            # A run that is frozen sends no pulses, but will when it wakes, so it must be told then.
+            if not (is_urgent and is_held(endpoint, keys)):
+                raise
+            if not attempt:
+                output.say("The run is frozen. This waits to tell it as it wakes; Ctrl-C gives up.")
     if text:
         output.say(f"Recorded at {output.clock_text(health['signal_s'])}: {text}")
     print(json.dumps(unrevealing(health)) if as_json else status_text(health).plain)

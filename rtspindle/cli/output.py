@@ -120,14 +120,19 @@ def print_summary(info: Mapping[str, Any]) -> None:
 
 def _pulses_text(summary: Mapping[str, Any], *, blinded: bool) -> str:
     """Only active pulses have deliveries, so a blinded run shows none."""
-    counts = summary["pulses"] | summary["deliveries"]
+    pulses, withheld, deliveries = (summary[key] for key in ("pulses", "withheld", "deliveries"))
+    given = f"{pulses.get('active', 0)} active, {pulses.get('sham', 0)} sham"
     if blinded:
-        counts = {"active or sham": sum(summary["pulses"].values())}
-    given, withheld = (
-        ", ".join(f"{n} {name}" for name, n in each.items()) or "none"
-        for each in (counts, summary["withheld"])
-    )
-    return f"Pulses: {given}. Withheld: {withheld}."
+        given = f"{sum(pulses.values())} active or sham"
+    text = f"Pulses: {given}, {sum(withheld.values())} withheld"
+    text += f" ({_counted(withheld)})." if withheld else "."
+    if deliveries and not blinded:
+        text += f" Deliveries: {_counted(deliveries)}."
+    return text
+
+
+def _counted(counts: Mapping[str, int]) -> str:
+    return ", ".join(f"{n} {name}" for name, n in sorted(counts.items(), key=lambda item: -item[1]))
 
 
 def print_latency(latency: Mapping[str, Any]) -> None:

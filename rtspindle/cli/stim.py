@@ -1,5 +1,6 @@
 """rtspindle stim"""
 
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -46,8 +47,11 @@ def stim(
         raise UserError("--device is for sound, and --baud, --code and --line are for --serial.")
     chosen: Output
     if serial:
-        from rtspindle.stimulators.ttl import SerialOutput
+        from rtspindle.stimulators.ttl import SerialOutput, opening_warning
 
+        if (warning := opening_warning(serial, line)) and sys.stdin and sys.stdin.isatty():
+            output.say(f"{warning} Press Enter to open it.")
+            sys.stdin.readline()
         chosen = SerialOutput(serial, baud=baud, code=code, line=line)
     elif marker:
         from rtspindle.stimulators.marker import MarkerOutput

@@ -56,10 +56,15 @@ class Config(Settings):
     protocol: Protocol | None = None
 
     @property
+    def delays_s(self) -> float:
+        """The amplifier's delay and the output's."""
+        return self.hardware.delay_s + (self.protocol.output_delay_s if self.protocol else 0)
+
+    @property
     def decision_lead_s(self) -> float:
-        """How long before a stimulus's onset the engine must decide on it."""
-        output_delay_s = self.protocol.output_delay_s if self.protocol else 0
-        return self.hardware.delay_s + (self.hardware.lead_s or 0) + output_delay_s
+        """How long before a stimulus's onset the engine decides on it, until a lead is measured."""
+        lead_s = self.hardware.lead_s
+        return self.delays_s + (self.hardware.usual_lead_s if lead_s is None else lead_s)
 
     @property
     def baseline_fingerprint(self) -> str:

@@ -6,6 +6,8 @@ from pydantic import Field, PositiveFloat, model_validator
 
 from rtspindle.config.base import Names, Settings
 
+LONGEST_LEAD_S = 0.5
+
 NOT_BRAIN = (
     *(
         "*EOG*",
@@ -55,13 +57,18 @@ class Hardware(Settings):
     rail_uv: PositiveFloat | None = Field(
         None, description="Where the amplifier clips. A sample this large flags its channel."
     )
-    delay_s: float = Field(0, ge=0, le=1, description="From the scalp to the sample's LSL stamp.")
+    delay_s: float = Field(
+        0, ge=0, le=1, description="The amplifier's delay, from the scalp to the stream."
+    )
     lead_s: float | None = Field(
         None,
         ge=0,
-        le=0.5,
-        description="A stimulus's allowance for block, transport and processing. Unset, it is 0 on "
-        "a file, and budget.pipeline_s live.",
+        le=LONGEST_LEAD_S,
+        description="A pulse's allowance for block, transport and processing. Unset, a live run "
+        "measures it, and a file takes usual_lead_s.",
+    )
+    usual_lead_s: float = Field(
+        0, ge=0, le=LONGEST_LEAD_S, description="The profile's guess at the lead, for a file."
     )
     labels: Names = Field(
         (), description="Names for a source that has none. The default is Ch1, Ch2 and so on."
@@ -79,8 +86,10 @@ class Stream(Settings):
     host: str | None = Field(None, description="The computer that it must come from.")
     source_id: str | None = Field(None, description="The source id that it must have.")
     markers: Names = Field((), description="Other streams, by name, to record into raw.xdf.")
-    gap_s: PositiveFloat = Field(
-        0.05, description="The shortest lasting shift between stamps and samples that is a gap."
+    gap_s: PositiveFloat | None = Field(
+        None,
+        description="The shortest loss that is looked for. Unset, it is as short as a live "
+        "stream's jitter allows, and 0.05 in a file.",
     )
 
 

@@ -1,4 +1,4 @@
-"""A preallocated ring buffer of stamped samples, with one writer and any number of readers."""
+"""A preallocated ring buffer of stamped samples, for one thread to write and read."""
 
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ class Stretch(NamedTuple):
 
 
 class RingBuffer:
-    """The writer never waits. A reader that falls a whole ring behind loses the oldest samples."""
+    """The writer never waits, so a reader must stay less than a ring behind it."""
 
     def __init__(self, capacity: int, channels: int, dtype: DTypeLike, largest_write: int) -> None:
         self.capacity, self.largest_write = capacity, largest_write
@@ -44,20 +44,13 @@ class RingReader:
         self._ring = ring
         self.position = ring.written
 
-    def view(self, until: int) -> Stretch:
-        """The next samples before index `until`, not copied. Only for the writer's own thread."""
-        ring, start = self._ring, self.position
-        offset = start % ring.capacity
-        count = max(0, min(until - start, ring.capacity - offset))
+    def take(self, count: int) -> tuple[NDArray[Any], NDArray[np.float64]]:
+        """A copy of the next samples, and of their stamps."""
+        ring, start = self._ring, self.position % self._ring.capacity
+        assert self.position + count <= ring.written <= self.position + ring.capacity
         self.position += count
-        span = slice(offset, offset + count)
-        return Stretch(start, ring.samples[span], ring.stamps[span])
-
-    def copy(self, until: int) -> Stretch:
-        """As `view`, for any thread. If samples were overwritten, `start` has jumped past them."""
-        start, samples, stamps = self.view(until)
-        samples, stamps = samples.copy(), stamps.copy()
-        ring = self._ring
-        oldest_intact = ring.written + ring.largest_write - ring.capacity
-        spoiled = min(max(oldest_intact - start, 0), len(stamps))
-        return Stretch(start + spoiled, samples[spoiled:], stamps[spoiled:])
+        if start + count <= ring.capacity:
+            rows = slice(start, start + count)
+            return ring.samples[rows].copy(), ring.stamps[rows].copy()
+        around = np.arange(start, start + count) % ring.capacity
+        return ring.samples[around], ring.stamps[around]

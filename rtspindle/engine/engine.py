@@ -1,6 +1,6 @@
 """The engine: a pure function of its configuration, its samples and its commands."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtspindle.config import Config
+from rtspindle.config.signal import LONGEST_LEAD_S
 from rtspindle.detectors.common.clock import State
 from rtspindle.detectors.common.outbox import MAX_CHANNELS, Outcome, Topic
 from rtspindle.engine.changes import changed
@@ -26,6 +27,7 @@ from rtspindle.messages import (
     Command,
     Gap,
     Hold,
+    Lead,
     Message,
     Note,
     Receipt,
@@ -55,7 +57,7 @@ class Engine:
         self._clock, self._collector = self._machine.core.clock, Collector(self._machine)
         self.tracer = Tracer(self._machine)  # internal, for the monitor
         self._missing = 0
-        self._finished = self._held = False
+        self._finished = False
 
         self.channels = tuple(channel.name for channel in montage.brain)
         """The names of the channels that are detected on."""
@@ -85,8 +87,10 @@ class Engine:
         if self._finished:
             raise UserError("This engine has finished. Make a new one for more samples.")
         messages = self._pass_gap() if self._missing and len(samples) else []
-        advance = compile_engine()
+        advance, scheduler = compile_engine(), self._sequencer.scheduler
         while len(samples):
+            if scheduler:
+                self._machine.expect_train(scheduler.last_train_s)
             taken = advance(self._machine.cores, self._machine.tiles, samples)
             self.samples += taken
             if self._collector.posted[0] or self._sequencer.next_due < self.samples:
@@ -117,14 +121,18 @@ class Engine:
                 if scheduler and config.protocol:
                     scheduler.wanted = config.protocol
                 return [receipt("change", f"{key}={value!r}")]
+            case Lead(lead_s):
+                return [receipt("lead", repr(lead_s))] if self._take_lead(lead_s) else []
             case Arm(armed):
                 self._clock.armed, done = armed, receipt("arm" if armed else "disarm")
-            case Hold(held):
-                self._held, done = held, receipt("hold" if held else "release")
-        if not scheduler:
-            return [done]
-        scheduler.guard.armed, scheduler.guard.held = self.armed, self._held
-        return [done, *scheduler.recheck(last)]
+                if scheduler:
+                    scheduler.guard.armed = armed
+            case Hold(held, spares_trains):
+                done = receipt("hold" if held else "release")
+                if scheduler:
+                    scheduler.guard.held = held and not spares_trains
+                    scheduler.is_behind = held and spares_trains
+        return [done, *scheduler.recheck(last)] if scheduler else [done]
 
     def finish(self) -> list[Message]:
         """End the recording: open triggers are rejected as truncated."""
@@ -149,6 +157,16 @@ class Engine:
     def summary(self) -> list[ChannelSummary]:
         """What has been learned of each channel so far."""
         return [summarise_channel(self._machine, index) for index in range(len(self.channels))]
+
+    def _take_lead(self, lead_s: float) -> bool:
+        """Return whether it applies: there is a protocol, and the user has set no lead."""
+        if not 0 <= lead_s <= LONGEST_LEAD_S:
+            raise UserError(f"A lead must be from 0 to {LONGEST_LEAD_S} s, not {lead_s:g}.")
+        if not self._sequencer.scheduler or self.config.hardware.lead_s is not None:
+            return False
+        self._sequencer.set_lead(self.config.delays_s + lead_s, self.samples)
+        self._machine.set_lead(self.config.delays_s + lead_s)
+        return True
 
     def _as_columns(self, samples: Any) -> Any:
         if samples.ndim == 1 and (len(self.labels) == 1 or not len(samples)):
@@ -177,3 +195,14 @@ class Engine:
         self._machine.retract_all(reason)
         messages = self._sequencer.take(self._collector.collect(), self.samples - 1)
         return messages + self._sequencer.interrupt(self.samples - 1, reason.name.lower())
+
+
+def repeat_command(engine: Engine, command: Command, note: Callable[[str], None]) -> list[Message]:
+    """Apply a recorded command. A change that does not fit the present settings is left out."""
+    try:
+        return engine.command(command)
+    except UserError:
+        if not isinstance(command, Change):
+            raise
+        note(f"The recorded change of {command.key} does not apply here, and is left out.")
+        return []

@@ -11,7 +11,7 @@ from rtspindle.config.protocol import MAX_PROTOCOL_CHANNELS
 from rtspindle.detectors.bursts.burst import Burst, BurstState, judge_bursts, trigger_bursts
 from rtspindle.detectors.common.baseline import choose_learners
 from rtspindle.detectors.common.channels import Channels
-from rtspindle.detectors.common.clock import Clock
+from rtspindle.detectors.common.clock import Clock, follow_pulses
 from rtspindle.detectors.common.fast import follow_fast
 from rtspindle.detectors.common.outbox import COLLECT_AT, Outbox
 from rtspindle.detectors.health.flags import Health, HealthState, check_health
@@ -106,7 +106,7 @@ def compile_engine(before_compiling: Callable[[], None] = lambda: None) -> Advan
 
 
 def _advance(cores: Many[Core], tiles: Many[Tile], block: Block) -> int:
-    """Return how many samples were taken: all, unless the outbox needs emptying first."""
+    """Return how many samples were taken: all, unless the outbox needs attention first."""
     core = cores[0]
     clock = core.clock
     for row in range(len(block)):
@@ -124,7 +124,8 @@ def _advance(cores: Many[Core], tiles: Many[Tile], block: Block) -> int:
             clock.tick += 1
         clock.samples_to_tick -= 1
         clock.sample += 1
-        if core.outbox.count >= COLLECT_AT:
+        # While armed, any notice may start or end a train, which the next sample must know of.
+        if core.outbox.count >= (1 if clock.armed else COLLECT_AT):
             return row + 1
     return len(block)
 
@@ -144,6 +145,7 @@ def _sample(core: Core, tile: Tile) -> None:
 def _tick(core: Core, tiles: Many[Tile]) -> None:
     clock, outbox = core.clock, core.outbox
     clock.time_s = clock.sample / clock.rate_hz
+    follow_pulses(clock)
     for index in range(len(tiles)):
         tile = tiles[index]
         x = tile.front.newest

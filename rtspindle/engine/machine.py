@@ -16,7 +16,7 @@ from rtspindle.detectors.health.flags import set_health
 from rtspindle.detectors.sleep.gate import set_gate, set_gate_thresholds
 from rtspindle.detectors.sleep.muscle import set_muscle
 from rtspindle.detectors.waves.downstate import set_downstate, set_downstate_thresholds
-from rtspindle.detectors.waves.phase import aim, set_predictor
+from rtspindle.detectors.waves.phase import aim, set_lead, set_predictor
 from rtspindle.detectors.waves.trough import set_troughs
 from rtspindle.dsp import design
 from rtspindle.dsp.iir import set_cascade
@@ -27,6 +27,7 @@ from rtspindle.engine.kernel import Core, Tile
 from rtspindle.engine.montage import Montage, find_label, matches
 from rtspindle.engine.support import Support
 from rtspindle.errors import UserError, listing
+from rtspindle.protocols.scheduler import NO_TRAIN
 
 _LEAST_TICK_HZ = 200
 _HOP_HZ = 50
@@ -49,6 +50,7 @@ class Machine:
         self.cores = allocate(Core)
         self.tiles: Many[Tile] = allocate(Tile, math.ceil(len(self.names) / WIDTH))
         self.core = self.cores[0]
+        self._train_s = self.core.clock.train_from_s, self.core.clock.train_until_s = NO_TRAIN
         self._set_front(rate_hz, support.highest_hz)
         self._set_montage(labels, montage)
         self._set_detectors()
@@ -107,8 +109,21 @@ class Machine:
             aim(core.aim.predictor, config.protocol)
             core.aim.troughs.min_depth_uv = config.protocol.min_amplitude_uv
 
+    def set_lead(self, decision_lead_s: float) -> None:
+        if self.core.aim.predictor.enabled:
+            set_lead(self.core.aim.predictor, decision_lead_s, self.core.clock)
+
+    def expect_train(self, span_s: tuple[float, float]) -> None:
+        """Tell the gate and the phase predictor where artifacts will be."""
+        if span_s is not self._train_s:
+            self._train_s = span_s
+            self.core.clock.train_from_s, self.core.clock.train_until_s = span_s
+
     def _set_aim(self) -> None:
         config, wanted, core = self.config, self.config.protocol, self.core
+        if wanted:
+            is_single = wanted.train.pulses == 1
+            core.clock.pulse_interval_s = math.inf if is_single else wanted.train.interval_s
         if not wanted or (wanted.event and wanted.phase_deg is None):
             return
         band_hz = wanted.band_hz or config.detectors[wanted.event or ""].band_hz
@@ -117,7 +132,8 @@ class Machine:
         if wanted.cue == "trough":
             set_troughs(core.aim.troughs, wanted, band_hz, core.clock)
         else:
-            set_predictor(core.aim.predictor, band_hz, config.decision_lead_s, core.clock)
+            set_predictor(core.aim.predictor, band_hz, wanted.blank_s, core.clock)
+            self.set_lead(config.decision_lead_s)
 
     def _set_front(self, rate_hz: float, highest_hz: float) -> None:
         clock: Clock = self.core.clock

@@ -42,6 +42,12 @@ class Sequencer:
         self._fire_timers(last_sample, out)
         return out
 
+    def set_lead(self, decision_lead_s: float, sample: int) -> None:
+        """From a sample on."""
+        assert self.scheduler
+        self.scheduler.set_lead(decision_lead_s, sample)
+        self.next_due = min(self.next_due, self.scheduler.next_due)
+
     def interrupt(self, sample: int, reason: str) -> list[Message]:
         """At a gap or the end, nothing waits any longer."""
         called_off = self.scheduler.call_off(sample, reason) if self.scheduler else []

@@ -8,7 +8,6 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rtspindle.config.signal import Stream
 from rtspindle.errors import UserError
 from rtspindle.files.titles import names_time
 from rtspindle.messages import Command
@@ -16,6 +15,7 @@ from rtspindle.sources.channels import ChannelInfo
 
 Piece: TypeAlias = NDArray[Any] | Command
 
+USUAL_GAP_S = 0.05
 PIECE_VALUES = 1 << 18
 """About how many values a reader holds at a time."""
 
@@ -30,7 +30,7 @@ class Recording(ABC):
         self.share_read = 0.0
         self.has_commands = False
         """Whether it is a live run's, and says itself when it was armed."""
-        self.gap_s = Stream().gap_s
+        self.gap_s = USUAL_GAP_S
         """The shortest gap that is looked for in stamps that jitter."""
 
     def note_on(self, text: str) -> None:

@@ -11,11 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import TypeAdapter
 
-from rtspindle.messages import Arm, Change, Command, Gap, Hold, Note, Stage
+from rtspindle.messages import Arm, Change, Command, Gap, Hold, Lead, Note, Stage
 
 MAGIC = b"XDF:"
 BOUNDARY = bytes.fromhex("43a546dccbf5410fb30ed5467383cbe4")
 COMMAND_STREAM_TYPE = "rtspindle-commands"
+RUN_SIGNAL_STREAM = 1
 
 _LARGEST_CHUNK_BYTES = 1 << 28
 _COMMAND_NAMES = {
@@ -23,6 +24,7 @@ _COMMAND_NAMES = {
     Stage: "stage",
     Arm: "arm",
     Hold: "hold",
+    Lead: "lead",
     Change: "change",
     Note: "note",
 }
@@ -114,9 +116,12 @@ def unpack_samples(
     return np.frombuffer(b"".join(values), dtype).reshape(count, channels), stamps
 
 
-def chunks(file: BinaryIO) -> Iterator[Chunk | None]:
-    """The chunks that belong to streams. None marks damage, after which a boundary is sought."""
-    end, position = file.seek(0, 2), len(MAGIC)
+def chunks(file: BinaryIO, size: int | None = None) -> Iterator[Chunk | None]:
+    """The chunks that belong to streams. None marks damage, after which a boundary is sought.
+
+    With `size`, the file is taken to end there.
+    """
+    end, position = size or file.seek(0, 2), len(MAGIC)
     while position < end:
         file.seek(position)
         head = file.read(15)

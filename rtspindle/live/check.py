@@ -3,32 +3,39 @@
 import shutil
 import time
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
+from queue import Empty, SimpleQueue
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rtspindle.config import Config
+from rtspindle.config.signal import LONGEST_LEAD_S
 from rtspindle.engine import Engine, compile_engine
 from rtspindle.engine.montage import resolve_montage
 from rtspindle.errors import UserError, listing
-from rtspindle.live.feed import Feed
+from rtspindle.live.intake import Block, Intake
 from rtspindle.live.latency import filter_warnings
-from rtspindle.live.timing import BlockWatch
+from rtspindle.live.lead import LeadMeter
+from rtspindle.live.timing import assumption
 from rtspindle.messages import FlagChange, Gap
 from rtspindle.sources.channels import name_channels, scales_uv, to_microvolts, unless_ones
+from rtspindle.sources.header import StreamHeader
+from rtspindle.streams import lsl
+from rtspindle.streams.connection import Connection
+from rtspindle.streams.timeline import Clockwork, Timeline
 
 _NIGHT_H = 12
 _RATE_TOLERANCE = 0.05
+_WAITED_S = 0.02  # a block that is taken up this late was kept back, as the first ones are
 _MAINS_HZ = (50, 60)
 _LOUD_MAINS_UV = 50
 _SPECTRUM_S = 4  # of the last signal
 _PATIENCE_S = 10
-_SPARE_S = 0.01  # for the way to a stimulus client, and its notice
 
 
 class Finding(NamedTuple):
@@ -41,9 +48,8 @@ class Finding(NamedTuple):
 class _Heard:
     arrivals_s: list[float] = field(default_factory=list)
     counts: list[int] = field(default_factory=list)  # samples so far, at each arrival
-    ages_s: list[float] = field(
-        default_factory=list
-    )  # of each block's first sample, once processed
+    ages_s: list[float] = field(default_factory=list)  # of each block's first sample, processed
+    meter: LeadMeter = field(default_factory=LeadMeter)
     transports_s: list[float] = field(default_factory=list)
     blocks: list[NDArray[np.float32]] = field(default_factory=list)
     flags: dict[str, str] = field(default_factory=dict)
@@ -58,62 +64,68 @@ def check(
         raise UserError(f"--duration must be from 4 to 600 seconds, not {duration_s:g}.")
     compile_engine()
     deadline_s = time.monotonic() + max(wait_s, 1)
-    with closing(Feed(config.stream, lambda: time.monotonic() < deadline_s)) as feed:
-        header, notes = feed.header, list[str]()
+    with closing(Connection(config.stream, lambda: time.monotonic() < deadline_s)) as connection:
+        header, notes = connection.header, list[str]()
         labels, source = (
             name_channels(header.channels, config.hardware),
             f'The stream "{header.name}"',
         )
         engine = Engine(config, header.rate_hz, labels, source)
         scales = scales_uv(dict(zip(labels, header.channels, strict=True)), config.hardware, notes)
-        heard = _listen(feed, engine, unless_ones(scales), duration_s)
+        blocks: SimpleQueue[Block] = SimpleQueue()
+        limit = round(duration_s * header.rate_hz)
+        with closing(Intake(connection, config, blocks.put, limit=limit)) as intake:
+            intake.start()
+            heard = _listen(blocks, engine, unless_ones(scales), limit)
     if len(heard.counts) < 2 or heard.counts[-1] < header.rate_hz:
         raise UserError(f"{source} is there, but sends next to no samples. Is the amplifier on?")
     brain = {channel.plus for channel in resolve_montage(config.montage, labels, source).brain}
     samples = np.vstack(heard.blocks)[:, [label in brain for label in labels]]
+    sample_bytes = len(labels) * np.dtype(header.dtype).itemsize
     return [
         Finding("stream", f'"{header.name}" from {header.host}. {engine.describe()}'),
-        *_timing(heard, feed, config, engine),
+        *_timing(heard, header, intake.clockwork, engine),
         *_signal(samples, header.rate_hz, config, heard.flags, len(engine.channels)),
-        _disk(Path(out), (feed.ring.samples[0].nbytes + 9) * header.rate_hz),
+        _disk(Path(out), (sample_bytes + 9) * header.rate_hz),
         *(Finding("note", note) for note in (*notes, *engine.notes)),
     ]
 
 
 def _listen(
-    feed: Feed, engine: Engine, scales: NDArray[np.float64] | None, duration_s: float
+    blocks: SimpleQueue[Block], engine: Engine, scales: NDArray[np.float64] | None, limit: int
 ) -> _Heard:
-    heard, reader = _Heard(), feed.ring.reader()
-    feed.open()
-    while (
-        feed.connected
-        and engine.samples < duration_s * engine.rate_hz
-        and feed.clock() - feed.arrival_s < _PATIENCE_S
-    ):
-        for missing, until in feed.pull(0.1):
-            heard.missing += missing
-            engine.command(Gap(missing))
-            block = to_microvolts(reader.view(until).samples, scales)
-            changes = (m for m in engine.process(block) if isinstance(m, FlagChange))
-            heard.flags |= {
-                change.channel: change.flag for change in changes if change.flag != "ok"
-            }
-            heard.ages_s.append(feed.clock() - feed.timeline.time_s(engine.samples - len(block)))
-            heard.transports_s.append(feed.arrival_s - feed.timeline.time_s(engine.samples - 1))
-            heard.arrivals_s.append(feed.arrival_s)
-            heard.counts.append(until)
-            if engine.samples > (duration_s - _SPECTRUM_S) * engine.rate_hz or not feed.connected:
-                heard.blocks.append(block.copy())
-    heard.blocks = heard.blocks or [to_microvolts(feed.ring.samples[: feed.ring.written], scales)]
+    heard, clock, kept = _Heard(), lsl.library().local_clock, 0
+    with suppress(Empty):
+        while engine.samples < limit:
+            block = blocks.get(timeout=_PATIENCE_S)
+            heard.missing += block.missing
+            engine.command(Gap(block.missing))
+            samples, taken_s = to_microvolts(block.samples, scales), block.line.time_s(block.start)
+            has_waited = clock() - block.arrival_s > _WAITED_S
+            for message in engine.process(samples):
+                if isinstance(message, FlagChange) and message.flag != "ok":
+                    heard.flags[message.channel] = message.flag
+            if not has_waited:
+                heard.meter.observe(taken_s, block.arrival_s, clock())
+            heard.ages_s.append((block.arrival_s if has_waited else clock()) - taken_s)
+            heard.transports_s.append(block.arrival_s - block.line.time_s(block.end - 1))
+            heard.arrivals_s.append(block.arrival_s)
+            heard.counts.append(block.end)
+            heard.blocks.append(samples)
+            kept += len(samples)
+            while kept - len(heard.blocks[0]) >= _SPECTRUM_S * engine.rate_hz:
+                kept -= len(heard.blocks.pop(0))
     return heard
 
 
-def _timing(heard: _Heard, feed: Feed, config: Config, engine: Engine) -> Iterator[Finding]:
-    declared_hz, budget_s = feed.header.rate_hz, config.budget.pipeline_s
-    measured_hz = (
-        np.polyfit(np.subtract(heard.arrivals_s, heard.arrivals_s[0]), heard.counts, 1)[0]
-        / feed.speed
-    )
+def _timing(
+    heard: _Heard, header: StreamHeader, clockwork: Clockwork, engine: Engine
+) -> Iterator[Finding]:
+    config, timeline = engine.config, clockwork if isinstance(clockwork, Timeline) else None
+    declared_hz, budget_s = header.rate_hz, config.budget.pipeline_s
+    measured_hz = np.polyfit(np.subtract(heard.arrivals_s, heard.arrivals_s[0]), heard.counts, 1)[
+        0
+    ] / (header.replay_speed or 1)
     slowest, fastest = config.hardware.rate_range_hz
     right = (
         abs(measured_hz / declared_hz - 1) < _RATE_TOLERANCE and slowest <= declared_hz <= fastest
@@ -122,26 +134,25 @@ def _timing(heard: _Heard, feed: Feed, config: Config, engine: Engine) -> Iterat
         "rate", f"{declared_hz:g} Hz declared, and {measured_hz:.1f} Hz measured.", bool(right)
     )
     yield Finding("gaps", f"{heard.missing / declared_hz:.2f} s missing.", not heard.missing)
-    blocks = BlockWatch(budget_s)
-    for arrival_s in heard.arrivals_s:
-        blocks.observe(arrival_s)
-    block_s = blocks.block_s or float(np.median(np.diff(heard.arrivals_s)))
+    block_s = timeline.rhythm.block_s if timeline else float(np.median(np.diff(heard.arrivals_s)))
     yield Finding("blocks", f"One every {1000 * block_s:.1f} ms.", block_s <= budget_s)
     least_s, most_s = np.quantile(heard.transports_s, (0.05, 0.95))
-    clock = "" if feed.timeline.stamps_trusted else " The stamps are not on LSL's clock."
-    yield Finding(
-        "jitter", f"90% of blocks arrive within {1000 * (most_s - least_s):.1f} ms.{clock}"
-    )
-    age_s, lead_s = float(np.quantile(heard.ages_s, 0.99)), config.hardware.lead_s or budget_s
+    yield Finding("jitter", f"90% of blocks arrive within {1000 * (most_s - least_s):.1f} ms.")
+    if timeline and (assumed := assumption(timeline, config)):
+        yield Finding("stamps", assumed)
+    age_s = float(np.quantile(heard.ages_s, 0.99))
     took = f"99% of samples are processed within {1000 * age_s:.1f} ms"
     yield Finding(
         "budget", f"{took}; budget.pipeline_s allows {1000 * budget_s:g}.", age_s <= budget_s
     )
     if config.protocol:
-        text, enough_s = f"{took}; hardware.lead_s allows {1000 * lead_s:g}.", age_s + _SPARE_S
-        if not age_s <= lead_s <= 2 * enough_s:
-            text += f" Try --set hardware.lead_s={enough_s:.3f}"
-        yield Finding("lead", text, age_s <= lead_s)
+        needed_s, lead_s = heard.meter.needed_s() or age_s, config.hardware.lead_s
+        text = f"This rig needs {1000 * needed_s:.0f} ms, and what its outputs add. "
+        if lead_s is None:
+            text += f"A run measures that; for a dry run, --set hardware.lead_s={needed_s:.3f}"
+        else:
+            text += f"hardware.lead_s allows {1000 * lead_s:g}; left unset, a run measures it."
+        yield Finding("lead", text, (LONGEST_LEAD_S if lead_s is None else lead_s) >= age_s)
     yield from (Finding("budget", text, ok=False) for text in filter_warnings(config, engine))
 
 

@@ -1,22 +1,45 @@
 """What became of each pulse that was ordered, and which stimulus clients are there."""
 
 import threading
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from rtspindle.bus.requests import CheckIn, Report
 from rtspindle.messages import Delivery, Stimulus
 
 _PRESENT_S = 2.0
-_REPORT_WITHIN_S = 15.0
+_OVERDUE_S = 3.0  # after a pulse has ended, for a client that is there to report on it
+_REPORT_WITHIN_S = 60.0
 _MOST_CLIENTS = 64
+
+
+class Outcome(NamedTuple):
+    """What a client made of a pulse: why it dropped it, or None."""
+
+    client: str
+    reason: str | None
+    at_output: bool
+    """Whether it is the output's own doing, of which only an active pulse can tell."""
+
+
+@dataclass
+class _Client:
+    name: str
+    first_s: float
+    seen_s: float = 0
+    needs_s: float = 0
+    is_testing: bool = False
+    tests_s: set[float] = field(default_factory=set)  # the test pulses that it has reported
 
 
 @dataclass
 class _Order:
     stimulus: Stimulus
     due_s: float
-    reported: bool = False
+    awaited: set[str] = field(default_factory=set)  # the clients that have yet to report
+    reporters: set[str] = field(default_factory=set)
 
 
 class Deliveries:
@@ -28,70 +51,102 @@ class Deliveries:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._orders: dict[str, _Order] = {}
-        self._seen_s: dict[str, float] = {}
+        self._clients: dict[str, _Client] = {}  # by instance
+        self._expected: Counter[str] = Counter()
         self._rows: list[Delivery] = []
-        self.onset_of: Callable[[float], float] | None = None
+        self._outcomes: list[Outcome] = []
+        self.onset_of: Callable[[float], float | None] = lambda fired_s: None
         """From the time of firing to the signal's time, once there is a signal."""
-        self._failures: dict[str, str | None] = {}  # why each client dropped its last pulse
-        self._expected: set[str] = set()
 
     def clients(self, now_s: float) -> list[str]:
         with self._lock:
-            return [name for name, seen_s in self._seen_s.items() if now_s - seen_s < _PRESENT_S]
+            return [client.name for client in self._present(now_s).values()]
 
-    def alarms(self, clients: Collection[str], *, armed: bool) -> list[str]:
-        """`clients` are those present. Any that was there while the run was armed is missed."""
-        present = {_without_process(name) for name in clients}
-        self._expected = self._expected | present if armed else set()
-        alarms = [
-            f"The stimulator {name} dropped the last pulse: {reason}."
-            for name in clients
-            if (reason := self._failures.get(name))
-        ]
-        if armed and not clients:
-            return ["ARMED, BUT NO STIMULATOR IS CONNECTED. Start one with: rtspindle stim"]
-        return alarms + [
-            f"THE STIMULATOR {name} HAS GONE. Start it again; or disarm and arm, to do without."
-            for name in sorted(self._expected - present)
-        ]
+    def needed_s(self, now_s: float) -> float:
+        """How long before it is due the slowest client must have a pulse."""
+        with self._lock:
+            return max((client.needs_s for client in self._present(now_s).values()), default=0)
+
+    def gone(self, now_s: float, *, armed: bool) -> list[str]:
+        """The clients that were there while the run was armed, and have not been replaced."""
+        with self._lock:
+            present = list(self._present(now_s).values())
+            # One that was started again lingers beside its successor, but is not heard after it.
+            newest_s = max((client.first_s for client in present), default=0)
+            together = (client for client in present if client.seen_s >= newest_s)
+            if armed:
+                self._expected |= Counter(_without_process(each.name) for each in together)
+            else:
+                self._expected.clear()
+            return sorted(self._expected - Counter(_without_process(each.name) for each in present))
 
     @property
     def awaited(self) -> bool:
         with self._lock:
-            return not all(order.reported for order in self._orders.values())
+            return any(order.awaited for order in self._orders.values())
 
-    def order(self, stimulus: Stimulus, due_s: float) -> None:
+    def order(self, stimulus: Stimulus, due_s: float, now_s: float) -> None:
         with self._lock:
-            self._orders[stimulus.id] = _Order(stimulus, due_s)
+            self._orders[stimulus.id] = _Order(stimulus, due_s, set(self._present(now_s)))
 
     def check_in(self, request: CheckIn, now_s: float) -> None:
+        instance = request.instance or request.client
         with self._lock:
-            if len(self._seen_s) >= _MOST_CLIENTS:
-                del self._seen_s[min(self._seen_s, key=lambda name: self._seen_s[name])]
-            self._seen_s[request.client] = now_s
+            if instance not in self._clients and len(self._clients) >= _MOST_CLIENTS:
+                del self._clients[min(self._clients, key=lambda key: self._clients[key].seen_s)]
+            client = self._clients.setdefault(instance, _Client(request.client, now_s))
+            client.seen_s, client.needs_s = now_s, request.needs_s
+            client.is_testing = request.testing
             for report in request.reports:
-                self._take(report, request.client)
+                self._take(report, instance)
 
-    def rows(self, now_s: float) -> list[Delivery]:
-        """The rows that are complete by now, each only once."""
+    def collect(self, now_s: float) -> tuple[list[Delivery], list[Outcome]]:
+        """The rows that are complete by now, and the outcomes, each only once."""
         with self._lock:
             for key, order in list(self._orders.items()):
-                if now_s - order.due_s > _REPORT_WITHIN_S:
+                since_s = now_s - order.due_s - order.stimulus.duration
+                if since_s > _OVERDUE_S:
+                    silent = (c for key, c in self._present(now_s).items() if key in order.awaited)
+                    self._outcomes += (Outcome(c.name, "unreported", False) for c in silent)
+                    order.awaited.clear()
+                if since_s > _REPORT_WITHIN_S:
                     del self._orders[key]
-                    if not order.reported and order.stimulus.status == "active":
+                    if not order.reporters and order.stimulus.status == "active":
                         self._rows.append(unreported(order.stimulus))
-            rows, self._rows = self._rows, []
-        return rows
+            found, self._rows, self._outcomes = (self._rows, self._outcomes), [], []
+        return found
 
-    def _take(self, report: Report, client: str) -> None:
-        if order := self._orders.get(report.id or ""):
-            order.reported, self._failures[client] = True, report.reason
+    def _present(self, now_s: float) -> dict[str, _Client]:
+        return {
+            key: c
+            for key, c in self._clients.items()
+            if now_s - c.seen_s < _PRESENT_S and not c.is_testing
+        }
+
+    def _take(self, report: Report, instance: str) -> None:
+        """A client repeats a report until it is answered, so one may come twice."""
+        client = self._clients[instance]
+        if report.id is None:
+            self._take_test(report, client)
+        elif (order := self._orders.get(report.id)) and instance not in order.reporters:
+            order.reporters.add(instance)
+            order.awaited.discard(instance)
+            way = None if report.at_output else report.reason
+            self._outcomes.append(Outcome(client.name, way, False))
             if order.stimulus.status == "active":
-                self._rows.append(_row(order, report, client))
-        elif report.id is None and report.fired is not None and self.onset_of:
-            onset_s = self.onset_of(report.fired)
+                self._rows.append(_row(order, report, client.name))
+                if not way:
+                    self._outcomes.append(Outcome(client.name, report.reason, True))
+
+    def _take_test(self, report: Report, client: _Client) -> None:
+        if report.fired is None or report.fired in client.tests_s:
+            return
+        client.tests_s.add(report.fired)
+        if (onset_s := self.onset_of(report.fired)) is not None:
             self._rows.append(
-                Delivery(onset_s, report.duration, "test", 1, "delivered", None, None, client, None)
+                Delivery(
+                    onset_s, report.duration, "test", 1, "delivered", None, None, client.name, None
+                )
             )
 
 

@@ -2,14 +2,14 @@
 
 import statistics
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from rtspindle.config import Config
 from rtspindle.engine import Engine
-from rtspindle.live.feed import Feed
+from rtspindle.live.intake import Block
 from rtspindle.messages import Event, Group, StateChange, Stimulus
-from rtspindle.runs.tables import Tables
+from rtspindle.streams.timeline import Line
 
 PIPELINE_STAGES = ("block", "transport", "processing")
 
@@ -19,64 +19,61 @@ _REMEMBERED = 10_000
 class Accountant:
     """Turns the engine's messages into the wire's, and keeps their recent latencies."""
 
-    def __init__(self, config: Config, feed: Feed) -> None:
-        self._budget, self._amplifier_s, self._feed = config.budget, config.hardware.delay_s, feed
-        self._protocol = config.protocol
+    def __init__(self, config: Config, rate_hz: float, clock: Callable[[], float]) -> None:
+        self._budget, self._amplifier_s = config.budget, config.hardware.delay_s
+        self._protocol, self._rate_hz, self._clock = config.protocol, rate_hz, clock
         self._budgets_s = {kind: config.budget.detection_s(kind) for kind in config.detectors}
         self._recent: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
+        self._block: Block | None = None
+        self._gap_end = 0  # the first sample after the last gap
         self.counts: Counter[str] = Counter()
-        """Of messages, of those that were late, and of confirmed events by kind."""
-        self.gap_end = 0
-        """The first sample after the last gap."""
-        self.overdue: set[str] = set()
-        """The ids of the events that took too long on the way. The caller clears it."""
+        """Of messages, and of those that were late."""
 
-    def count_on_from(self, tables: Tables) -> None:
-        """Take over the totals of the night so far."""
-        for (_, kind, _), count in tables.confirmed.items():
-            self.counts[kind] += count
-        self.counts["pulses"] = tables.pulses.total()
+    def follow(self, block: Block) -> None:
+        """The messages that follow come of this block."""
+        self._block = block
+        if block.missing:
+            self._gap_end = block.start
 
-    def onset_of(self, fired_s: float) -> float:
+    def onset_of(self, fired_s: float) -> float | None:
         """The signal's time at which a pulse that is fired then reaches the subject."""
+        if not (block := self._block):
+            return None
         reaches_s = fired_s + (self._protocol.output_delay_s if self._protocol else 0)
-        return (
-            self._feed.timeline.sample_at(reaches_s + self._amplifier_s) / self._feed.header.rate_hz
-        )
+        return block.line.sample_at(reaches_s + self._amplifier_s) / self._rate_hz
 
     def dress(self, message: Event | Group | StateChange | Stimulus) -> tuple[str, dict[str, Any]]:
         """A message's topic and fields, as of this moment."""
-        feed, timeline = self._feed, self._feed.timeline
-        time_s = timeline.time_s(message.sample) - self._amplifier_s
+        now_s, period_s = self._clock(), 1 / self._rate_hz
+        if block := self._block:
+            line, last, arrival_s = block.line, block.end - 1, block.arrival_s
+        else:  # a resumed run is closing what was left open
+            line = Line(now_s - message.sample * period_s, period_s)
+            last, arrival_s = message.sample, now_s
+        time_s = line.time_s(message.sample) - self._amplifier_s
         # What a gap decides bears the last sample before it, but waited only from the first after.
-        stamped_s = timeline.time_s(max(message.sample, self.gap_end))
-        block_end_s = timeline.time_s(timeline.samples - 1)
+        taken_s, block_end_s = line.time_s(max(message.sample, self._gap_end)), line.time_s(last)
         content = {name: getattr(message, name) for name in message.__slots__}
-        topic, detection_s, late = "state", 0.0, False
+        topic, detection_s, late = "state", 0.0, now_s - taken_s > self._budget.pipeline_s
         if not isinstance(message, StateChange):
-            content["lsl_onset"] = time_s + (message.onset - message.decided) / feed.speed
+            content["lsl_onset"] = line.time_s(message.onset * self._rate_hz) - self._amplifier_s
         if isinstance(message, Event):
             topic, detection_s = f"event.{message.trial_type}", message.decided - message.onset
-            late = message.status == "trigger" and detection_s > self._budgets_s[message.trial_type]
+            is_trigger = message.status == "trigger"
+            late |= is_trigger and detection_s > self._budgets_s[message.trial_type]
         elif isinstance(message, Group):
             topic, detection_s = f"group.{message.trial_type}", message.decided - message.onset
         elif isinstance(message, Stimulus) and (protocol := self._protocol):
             due_s = content["lsl_onset"] - protocol.output_delay_s
-            content.update(
-                due=due_s, expires=due_s + protocol.tolerance_s, blinded=protocol.blinded
-            )
-            topic, late = "stimulus", message.cue_id in self.overdue
-        now_s = feed.clock()
-        if now_s - stamped_s > self._budget.pipeline_s:
-            late = True
-            if isinstance(message, Event):
-                self.overdue.add(message.id)
+            expires_s = due_s + protocol.tolerance_s
+            content.update(due=due_s, expires=expires_s, blinded=protocol.blinded)
+            topic, late = "stimulus", late and now_s > expires_s
         latency_s = {
             "amplifier": self._amplifier_s,
             "detection": detection_s,
-            "block": block_end_s - stamped_s,
-            "transport": feed.arrival_s - block_end_s,
-            "processing": now_s - feed.arrival_s,
+            "block": block_end_s - taken_s,
+            "transport": arrival_s - block_end_s,
+            "processing": now_s - arrival_s,
         }
         content.update(lsl_time=time_s, lsl_published=now_s, latency_s=latency_s, late=late)
         return topic, content
@@ -86,12 +83,9 @@ class Accountant:
         latency_s, (family, _, kind) = content["latency_s"], topic.partition(".")
         if family == "event" and content["status"] == "trigger":
             self._recent[f"{kind} detection"].append(latency_s["detection"])
-        elif family == "event":
-            self.counts[kind] += content["status"] == "confirmed"
         for stage in PIPELINE_STAGES:
             self._recent[stage].append(latency_s[stage])
         self._recent["pipeline"].append(sum(latency_s[stage] for stage in PIPELINE_STAGES))
-        self.counts["pulses"] += family == "stimulus"
         self.counts["messages"] += 1
         self.counts["late"] += content["late"]
 

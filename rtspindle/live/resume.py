@@ -5,32 +5,35 @@ limits and sham schedule. The time since is one more gap, and `verify` holds for
 """
 
 import logging
-from collections.abc import Callable
+from collections.abc import Iterator
 from datetime import UTC, datetime
 from pathlib import Path
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import Any
 
 from rtspindle.config import Config
 from rtspindle.config.load import validate
-from rtspindle.engine import Engine
 from rtspindle.errors import UserError, listing
+from rtspindle.files.recording import Piece
 from rtspindle.files.xdf import XdfRecording
-from rtspindle.live.deliveries import unreported
-from rtspindle.live.feed import Feed
-from rtspindle.messages import Stimulus
+from rtspindle.messages import Gap
 from rtspindle.runs.folder import RAW_FILE, RunLock, RunWriter, read_info, software
 from rtspindle.runs.raw import survey
-from rtspindle.runs.tables import NO_VALUE, Tables, read_rows
-from rtspindle.sources.channels import to_microvolts
+from rtspindle.runs.tables import NO_VALUE, read_rows
+from rtspindle.sources.header import StreamHeader
+from rtspindle.streams.timeline import Start
+
+_SAME_CLOCK_S = 2.0  # LSL's clock and the time of day agree this well, unless one was reset
 
 log = logging.getLogger("rtspindle")
 
 
 def check_same_settings(folder: Path, config: Config) -> None:
-    recorded, wanted = read_info(folder)["config"], config.model_dump(mode="json")
-    wanted["hardware"]["lead_s"] = config.hardware.lead_s or recorded["hardware"]["lead_s"]
+    recorded = validate(read_info(folder)["config"]).model_dump(mode="json")
+    wanted = config.model_dump(mode="json")
+    wanted["hardware"]["usual_lead_s"] = recorded["hardware"]["usual_lead_s"]
+    for group, key in (("hardware", "lead_s"), ("stream", "gap_s")):  # format 1 filled these in
+        if wanted[group][key] is None:
+            wanted[group][key] = recorded[group][key]
     if differing := [group for group in wanted if wanted[group] != recorded.get(group)]:
         raise UserError(
             f"A run resumes with its own settings, and these differ in: {listing(differing)}. "
@@ -39,78 +42,91 @@ def check_same_settings(folder: Path, config: Config) -> None:
 
 
 class Survivor:
-    """What is left of a run. It is locked from now on, and not touched until `catch_up`."""
+    """What is left of a run. It is locked from now on, and nothing is changed until `reopen`."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder, self._info = folder, read_info(folder)
-        if not self._info["source"]["live"] or not (folder / RAW_FILE).is_file():
+    def __init__(self, folder: Path, duration_s: float | None) -> None:
+        self._folder, self._info, path = folder, read_info(folder), folder / RAW_FILE
+        if not self._info["source"]["live"] or not path.is_file():
             raise UserError(f"{folder} is not a live run, so there is nothing to resume.")
         self.config = validate(self._info["config"])
         self.lock = RunLock(folder)
         try:
-            self.raw = survey(folder / RAW_FILE)
-        except UserError:
+            self.raw = raw = survey(path)
+            self._recording = XdfRecording(path, size=raw.size) if raw.samples else None
+            self._readings = read_rows(folder / "clock.tsv")
+            rows = read_rows(folder / "deliveries.tsv")
+            gaps = (each.samples for at, each in raw.commands if isinstance(each, Gap) and at)
+            self.samples = raw.samples + sum(gaps)
+            """Gaps included."""
+            self._check_time_is_left(duration_s)
+        except BaseException:
             self.lock.close()
             raise
-        self.duration_s = self.raw.samples / self.raw.header.rate_hz
+        self.deliveries = [row for row in rows if row.get("id") not in (None, NO_VALUE)]
+        self.is_reproducible = self._info["software"] == software() and not self._info.get(
+            "unrecorded_samples"
+        )
         self.endpoints: dict[str, str | None] = self._info.get("endpoints", {})
         source = self._info["source"]
         self.stream = self.config.stream.model_copy(
             update={"name": source["name"], "host": source["host"]}
         )
 
-    def catch_up(
-        self,
-        feed: Feed,
-        engine: Engine,
-        scales: NDArray[np.float64] | None,
-        run_id: str,
-        keep_alive: Callable[[], None],
-    ) -> RunWriter:
-        path, old, new = self._folder / RAW_FILE, self.raw.header, feed.header
-        if (old.dtype, old.channels) != (new.dtype, new.channels):
+    def check_stream(self, header: StreamHeader) -> None:
+        old = self.raw.header
+        if (old.dtype, old.channels) != (header.dtype, header.channels):
             raise UserError(
-                f'"{new.name}" has another rate or other channels than {self._folder} had. '
+                f'"{header.name}" has another rate or other channels than {self._folder} had. '
                 "Restore it, or start a new run."
             )
-        if old.source_id != new.source_id:
+        if old.source_id != header.source_id:
             log.warning("The stream has another source id now. Is it the same amplifier?")
-        log.info("Resuming: going through %.0f s of recording first.", self.duration_s)
-        if self._info["software"] != software() or self._info.get("unrecorded_samples"):
+
+    def reopen(self, run_id: str, **more: Any) -> RunWriter:
+        """`more` goes into run.json."""
+        writer = RunWriter.reopen(self._folder, run_id, self._info, **more)
+        if not self.is_reproducible:
             log.warning(
                 "The software has changed, or samples were lost, so the tables may come out "
                 "otherwise than they were. The originals are kept in a subfolder."
             )
-        writer = RunWriter.reopen(self._folder, run_id, self._info)
-        pieces = (
-            XdfRecording(path, old.name).read(range(len(old.channels)), old.rate_hz)
-            if self.raw.samples
-            else ()
-        )
-        pulses: list[Stimulus] = []
-        for piece in pieces:
-            if isinstance(piece, np.ndarray):
-                messages = engine.process(to_microvolts(piece, scales))
-            else:
-                messages = engine.command(piece)
-            writer.tables.add(messages)
-            pulses += (m for m in messages if isinstance(m, Stimulus) and m.status == "active")
-            keep_alive()
-        self._account_for(pulses, writer.tables)
-        ago_s = self._seconds_since(engine.samples / engine.rate_hz)
-        feed.continue_from(engine.samples, feed.clock() - ago_s)
         return writer
 
-    def _account_for(self, pulses: list[Stimulus], tables: Tables) -> None:
-        """A kill leaves the last pulses without their rows."""
-        rows = [row for row in read_rows(self._folder / "deliveries.tsv") if row["id"] != NO_VALUE]
-        tables.deliveries.update(row["status"] for row in rows)
-        known = {row["id"] for row in rows}
-        tables.add(unreported(pulse) for pulse in pulses if pulse.id not in known)
+    def pieces(self) -> Iterator[Piece]:
+        """The recording so far, however much is added to it meanwhile."""
+        header = self.raw.header
+        if self._recording:
+            yield from self._recording.read(range(len(header.channels)), header.rate_hz)
+        else:
+            yield from (command for _, command in self.raw.commands)
 
-    def _seconds_since(self, onset_s: float) -> float:
-        """How long ago a time of the signal was, by the last reading of the clock."""
-        readings = read_rows(self._folder / "clock.tsv")
-        last = readings[-1] if readings else {"onset": "0", "utc": self._info["started_utc"]}
-        elapsed = datetime.now(UTC) - datetime.fromisoformat(last["utc"])
-        return elapsed.total_seconds() - (onset_s - float(last["onset"]))
+    def join_clocks(self, now_s: float) -> tuple[Start, float]:
+        """Where the recording ended on the present LSL clock, and what makes that the file's."""
+        if not self.raw.samples:
+            return Start(), 0
+        last_s = now_s - self._seconds_since_the_end()
+        if abs(last_s - self.raw.last_s) < _SAME_CLOCK_S:
+            last_s = self.raw.last_s
+        return Start(self.samples, last_s + 1 / self.raw.header.rate_hz), self.raw.last_s - last_s
+
+    def _check_time_is_left(self, duration_s: float | None) -> None:
+        passed_s = self.samples / self.raw.header.rate_hz + self._seconds_since_the_end()
+        if self.samples and duration_s and duration_s <= passed_s:
+            raise UserError(
+                f"--duration counts from the night's first sample, which was {passed_s:.0f} s ago. "
+                "Give a longer one, or none."
+            )
+
+    def _seconds_since_the_end(self) -> float:
+        """By the time of day, since the computer may have been restarted."""
+        end_s = (self.samples - 1) / self.raw.header.rate_hz
+        for reading in (
+            *reversed(self._readings),
+            {"onset": "0", "utc": self._info["started_utc"]},
+        ):
+            try:
+                elapsed = datetime.now(UTC) - datetime.fromisoformat(reading["utc"])
+                return max(elapsed.total_seconds() - (end_s - float(reading["onset"])), 0)
+            except (ValueError, KeyError, TypeError):  # a row that a power cut or an editor spoiled
+                continue
+        return 0

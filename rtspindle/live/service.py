@@ -1,4 +1,4 @@
-"""The live loop: pull, detect, publish, and hand everything to the recorder."""
+"""A live run from start to end: its sockets, its loop, and its commands."""
 
 import gc
 import logging
@@ -6,10 +6,8 @@ import math
 import threading
 import time
 from collections import deque
-from concurrent.futures import Future
-from contextlib import ExitStack, closing, nullcontext
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
-from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -21,27 +19,25 @@ from rtspindle.bus.remote import Keys
 from rtspindle.bus.server import Server, beside
 from rtspindle.bus.wire import StreamStatus
 from rtspindle.config import Config
-from rtspindle.config.load import amend
 from rtspindle.engine import compile_engine
 from rtspindle.errors import UserError
+from rtspindle.live.alarms import Alarms, Facts
 from rtspindle.live.awake import kept_awake
 from rtspindle.live.deliveries import Deliveries
-from rtspindle.live.feed import Feed
+from rtspindle.live.markers import MarkerCollector
+from rtspindle.live.orders import Orders
 from rtspindle.live.resume import Survivor
-from rtspindle.live.session import Plan, Session
-from rtspindle.live.status import Reporter, Status
+from rtspindle.live.session import Plan, Session, Surroundings
+from rtspindle.live.status import Heart, Status
 from rtspindle.live.traces import TraceSocket
-from rtspindle.messages import Arm, Change, Command, Hold, Note
+from rtspindle.messages import Arm, Change, Command, Note
 from rtspindle.runs.folder import Info, check_vacant, new_run_id
 from rtspindle.streams import lsl
+from rtspindle.streams.connection import Connection
 
-_PULL_S = 0.05
-_STALL_S = 1.0
+_WAIT_S = 0.05
 _HINT_S = 3.0
-_COMMAND_S = 3.0
 _LAST_REPORTS_S = 1.5
-_LONGEST_LEAD_S = 0.5
-_CATCH_UP_SPEED = 30  # times real time, at the least
 
 log = logging.getLogger("rtspindle")
 
@@ -67,7 +63,7 @@ class Service:
         duration_s: float | None = None,
         wait_s: float = 30,
     ) -> None:
-        lsl.library()
+        self._clock = lsl.library().local_clock
         self._plan, self._wait_s = _plan(config, Path(out), duration_s, armed), wait_s
         with ExitStack() as stack:
             if self._plan.survivor:
@@ -86,18 +82,22 @@ class Service:
             self._sockets = stack.pop_all()
         endpoints = {"publish": self._publisher.endpoint, "control": control}
         self._plan = replace(self._plan, endpoints=endpoints)
-        self._stopping, self._deliveries = threading.Event(), Deliveries()
-        self._commands: deque[tuple[Command, Future[None]]] = deque()
+        protocol = self._plan.config.protocol
+        self._stopping, self._orders = threading.Event(), Orders(self._clock)
+        self._deliveries, self._alarms = Deliveries(), Alarms(protocol)
+        self._is_armed, self._is_doubted, self._has_begun = armed, False, False
+        self._session: Session | None = None
+        self._early: deque[tuple[str, bytes]] = deque(maxlen=10_000)  # heartbeats before a folder
+        status = Status(protocol=protocol.name, blinded=protocol.blinded) if protocol else Status()
         sockets = {"control": self._control.endpoint, "traces": self._traces.endpoint}
-        self._reporter = Reporter(self._plan.config, self._publisher, sockets, self._deliveries)
-        self._reporter.armed = armed
+        self._heart = Heart(status, self._publisher, sockets)
         self.endpoint = self._publisher.endpoint
         """Where it publishes, with the port filled in if that was `*`."""
 
     @property
     def status(self) -> Status:
         """The fields of the last heartbeat."""
-        return self._reporter.status
+        return self._heart.status
 
     def stop(self) -> None:
         """End the run cleanly. Any thread or signal handler may call this."""
@@ -106,19 +106,25 @@ class Service:
     def run(self) -> Info | None:
         """Run to the end, and return run.json; or None if stopped before a stream was found."""
         with self._sockets, kept_awake(), ExitStack() as stack:
-            stack.callback(self._end)
-            compile_engine()
-            self._control.serve(self._answer)
-            if not (feed := self._find()):
-                return None
-            stack.enter_context(closing(feed))
-            session = self._start(feed)
-            self._follow(feed, session)
-        if alarm := session.recorder.alarm:
-            raise UserError(f"{alarm} The folder {self._plan.out} holds what could be written.")
-        return session.recorder.writer.info
+            markers = stack.enter_context(
+                closing(MarkerCollector(self._plan.config.stream.markers))
+            )
+            try:
+                compile_engine()
+                self._beat("waiting")
+                self._control.serve(self._answer)
+                if connection := self._find():
+                    stack.enter_context(closing(connection))
+                    around = Surroundings(self._publisher, self._deliveries, self._alarms, markers)
+                    gc.collect()
+                    self._session = Session(self._plan, connection, around)
+                    self._begin(self._session)
+                    self._follow(self._session)
+            finally:
+                info = self._end()
+        return info
 
-    def _find(self) -> Feed | None:
+    def _find(self) -> Connection | None:
         survivor = self._plan.survivor
         wanted = survivor.stream if survivor else self._plan.config.stream
         log.info("Publishing on %s. Waiting for a stream %s.", self.endpoint, lsl.sought(wanted))
@@ -126,7 +132,7 @@ class Service:
 
         def keep_waiting() -> bool:
             nonlocal hinted
-            self._attend("waiting")
+            self._attend()
             waited_s = time.monotonic() - start_s
             if _HINT_S < waited_s < self._wait_s and not hinted:
                 hinted = True
@@ -134,155 +140,126 @@ class Service:
             return waited_s < max(self._wait_s, 1) and not self._stopping.is_set()
 
         try:
-            return Feed(
-                wanted, keep_waiting, survivor.duration_s / _CATCH_UP_SPEED if survivor else 0
-            )
+            return Connection(wanted, keep_waiting)
         except UserError:
             if self._stopping.is_set():
                 return None
             raise
 
-    def _start(self, feed: Feed) -> Session:
-        gc.collect()
-        reporter, session = (
-            self._reporter,
-            Session(
-                self._plan,
-                feed,
-                self._publisher,
-                self._deliveries,
-                partial(self._attend, "waiting"),
-            ),
-        )
-        session.recorder.published.extend(reporter.published)
-        reporter.session, reporter.published = session, session.recorder.published
-        if self._plan.survivor:
-            session.command(Note("The run was resumed."))
-            session.command(Hold(False))
-        if reporter.armed != session.engine.armed:
-            session.command(Arm(reporter.armed))
-        self._traces.follow(session.engine)
-        return session
+    def _begin(self, session: Session) -> None:
+        while self._early:
+            session.recorder.add_published(*self._early.popleft())
+        session.begin(self._attend)
+        self._has_begun = True
+        self._obey()  # first, since a disarm or a lower volume may have been waiting
+        if self._is_armed and not session.detection.engine.armed:
+            with suppress(UserError):
+                session.command(Arm())
+        self._traces.follow(session.detection.engine)
 
-    def _follow(self, feed: Feed, session: Session) -> None:
+    def _follow(self, session: Session) -> None:
         gc.freeze()  # so that no collection has to walk through all that the imports left
         try:
-            while not (self._stopping.is_set() or session.complete):
-                if not feed.connected:
-                    self._reconnect(feed, session)
-                elif segments := feed.pull(_PULL_S):
-                    self._obey()  # first, so that nothing goes out after a disarm has come
-                    self._attend("running", session.take(segments))
-                else:
-                    limit_s = _STALL_S + 2 * (session.timing.blocks.block_s or _STALL_S)
-                    stalled = feed.clock() - feed.arrival_s > limit_s
-                    self._attend("stalled" if stalled else self.status.status)
+            while not session.is_over:
+                block = session.next_block(_WAIT_S)
+                self._obey()  # first, so that nothing goes out after a disarm has come
+                if session.has_new_source():
+                    self._doubt_source(session)
+                if block:
+                    session.take(block)
+                self._attend()
         finally:
             gc.unfreeze()
-
-    def _reconnect(self, feed: Feed, session: Session) -> None:
-        def keep_waiting() -> bool:
-            self._attend("lost")
-            return not self._stopping.is_set()
-
-        try:
-            known = feed.source_id
-            feed.reconnect(keep_waiting)
-            self._reporter.trouble = None
-            if feed.source_id != known:
-                self._doubt_source(session)
-        except UserError as error:
-            self._reporter.trouble = None if self._stopping.is_set() else str(error)
-            keep_waiting()
 
     def _doubt_source(self, session: Session) -> None:
         """Some senders draw a new id at each start, so recording goes on. Stimulation does not."""
         text = "The stream came back with another source id. Is it the same amplifier?"
-        session.command(Note(text))
-        if self._reporter.armed:
-            session.command(Arm(False))
-            self._reporter.armed, self._reporter.doubt = (
-                False,
-                f"DISARMED. {text} If so, arm again.",
-            )
+        with suppress(UserError):  # which only says that detection has stopped
+            session.command(Note(text))
+        if self._is_armed:
+            self._apply(Arm(False), is_doubted=True)
         else:
             log.warning(text)
 
-    def _end(self) -> None:
-        session = self._reporter.session
-        with closing(session) if session else nullcontext():
-            if session:
-                session.end_detection()
-            self._say_goodbye()
-
-    def _say_goodbye(self) -> None:
+    def _end(self) -> Info | None:
+        if session := self._session:
+            session.end_detection()
         deadline_s = time.monotonic() + _LAST_REPORTS_S
-        while (
-            self._deliveries.awaited and self.status.stimulators and time.monotonic() < deadline_s
-        ):
+        while self._deliveries.awaited and time.monotonic() < deadline_s:
             time.sleep(0.01)
-        self._reporter.armed = False
-        self._reporter.report("ended")
+        self._is_armed = False
+        try:
+            self._beat("ended")
+        finally:
+            info = session.close() if session else None
+        return info
 
-    def _attend(self, stream: StreamStatus, urgent: bool = False) -> None:
+    def _attend(self) -> None:
+        """Do all that must go on, whatever else the run's thread is busy with."""
+        session, before = self._session, self.status
+        if session and self._stopping.is_set():
+            session.stop()
         self._obey()
-        self._reporter.report(stream, urgent)
+        stream = session.stream_status if session and self._has_begun else "waiting"
+        has_changed = stream != before.status or (
+            session and session.detection.flags != before.flags
+        )
+        if self._heart.is_due(self._clock()) or (has_changed and self._has_begun):
+            self._beat(stream)
         self._traces.send()
 
+    def _beat(self, stream: StreamStatus) -> None:
+        now_s, session, sample = self._clock(), self._session, 0
+        self._is_armed &= not (session and session.failure)
+        clients = tuple(self._deliveries.clients(now_s))
+        gone = self._deliveries.gone(now_s, armed=self._is_armed)
+        status = replace(self.status, status=stream, armed=self._is_armed, stimulators=clients)
+        facts = Facts(stream, self._is_armed, clients, gone, is_doubted=self._is_doubted)
+        if session:
+            rows, outcomes = self._deliveries.collect(now_s)
+            session.recorder.add_entries(rows)
+            self._alarms.hear_clients(outcomes, now_s)
+            status, facts = session.report(status, facts)
+            sample = max(session.detection.engine.samples - 1, 0)
+        status = replace(status, alarms=self._alarms.review(facts, now_s))
+        published = self._heart.beat(status, sample, now_s)
+        if session:
+            session.recorder.add_published(*published)
+        else:
+            self._early.append(published)
+
     def _obey(self) -> None:
-        reporter = self._reporter
-        while self._commands:
-            command, done = self._commands.popleft()
-            if not done.set_running_or_notify_cancel():
-                continue
-            try:
-                if reporter.session:
-                    reporter.session.command(command)
-                elif not isinstance(command, Arm):
-                    raise UserError("The run has not begun: it is waiting for its stream.")
-            except UserError as error:
-                done.set_exception(error)
-                continue
-            if isinstance(command, Arm):
-                reporter.armed, reporter.doubt = command.armed, None
-            reporter.report(reporter.status.status, urgent=True)
-            done.set_result(None)
+        session = self._session if self._has_begun else None
+        self._orders.carry_out(self._apply, session.detection.lowers_volume if session else None)
+
+    def _apply(self, command: Command, *, is_doubted: bool = False) -> None:
+        if self._session and self._has_begun:
+            self._session.command(command)
+        elif not isinstance(command, Arm):
+            raise UserError("The run has not begun: it is waiting for its stream, or resuming.")
+        if isinstance(command, Arm):
+            self._is_armed, self._is_doubted = command.armed, is_doubted
+        self._beat(self.status.status)
 
     def _answer(self, request: requests.Request) -> dict[str, Any]:
         """In the control socket's thread."""
         match request:
             case requests.CheckIn():
-                now_s = lsl.library().local_clock()
-                self._deliveries.check_in(request, now_s)
+                self._deliveries.check_in(request, now_s := self._clock())
                 return {"clock": now_s}
             case requests.Fetch(topic=topic, first=first, last=last):
-                session = self._reporter.session
-                return {
-                    "messages": session.recorder.log.fetch(topic, first, last) if session else []
-                }
+                session = self._session
+                return {"messages": session.recorder.fetch(topic, first, last) if session else []}
             case requests.SetThreshold(key=key, value=value):
-                self._submit(Change(key, value))
+                self._orders.submit(Change(key, value), request.expires)
             case requests.AddNote(text=text):
-                self._submit(Note(text))
+                self._orders.submit(Note(text), request.expires)
             case requests.Simple(op="arm") if not self._plan.config.protocol:
                 raise UserError("This run has no --protocol, so there is nothing to arm.")
             case requests.Simple(op="arm" | "disarm" as op):
-                self._submit(Arm(op == "arm"))
-        return {"health": self._reporter.heartbeat | {"run": self._publisher.run_id}}
-
-    def _submit(self, command: Command) -> None:
-        done: Future[None] = Future()
-        self._commands.append((command, done))
-        try:
-            done.result(_COMMAND_S)
-        except TimeoutError:
-            # A disarm stays in the queue. Nothing else may take effect behind the user's back.
-            outcome = (
-                "It is not applied."
-                if command != Arm(False) and done.cancel()
-                else "It will be applied."
-            )
-            raise UserError(f"The run is busy. {outcome}") from None
+                self._orders.submit(Arm(op == "arm"), request.expires)
+        health = self._heart.last | {"run": self._publisher.run_id}
+        return {"health": health, "clock": self._clock()}
 
 
 def _plan(config: Config | None, out: Path, duration_s: float | None, armed: bool) -> Plan:
@@ -291,12 +268,10 @@ def _plan(config: Config | None, out: Path, duration_s: float | None, armed: boo
     if config is None:
         if armed:
             raise UserError("A resumed run starts disarmed. Arm it with: rtspindle ctl arm")
-        survivor = Survivor(out)
+        survivor = Survivor(out, duration_s)
         return Plan(survivor.config, out, duration_s, survivor)
     if config.gate.mode == "hypnogram":
         raise UserError('A live run has no hypnogram. Set gate.mode to "auto" or "open".')
     if armed and not config.protocol:
         raise UserError("--armed needs a --protocol.")
-    if config.hardware.lead_s is None:
-        config = amend(config, {"hardware.lead_s": min(config.budget.pipeline_s, _LONGEST_LEAD_S)})
     return Plan(config, out, duration_s, None)

@@ -1,49 +1,48 @@
-"""The part of a live run that exists once the stream is known: engine, accounts and recorder."""
+"""Put a live run's parts together, once its stream is known.
+
+    connection -> intake -+-> recorder -> the run folder
+                          +-> detection -> publisher, and the recorder again
+
+Intake and the recorder have a thread each. Detection runs in the caller's, and may fall behind or
+fail without the loss of a sample.
+"""
 
 import logging
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from datetime import UTC, datetime, timedelta
+from collections.abc import Callable
+from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
+from queue import Empty, SimpleQueue
 from typing import Any
 
-from numpy.typing import NDArray
-
 from rtspindle.bus.publisher import Publisher
+from rtspindle.bus.wire import StreamStatus
 from rtspindle.config import Config
-from rtspindle.engine import Engine
-from rtspindle.live.deliveries import Deliveries
-from rtspindle.live.feed import Feed, Segment
-from rtspindle.live.latency import Accountant, filter_warnings
+from rtspindle.config.protocol import Level
+from rtspindle.errors import UserError
+from rtspindle.live.alarms import Alarms, Facts, of_disk
+from rtspindle.live.deliveries import Deliveries, unreported
+from rtspindle.live.detection import Detection
+from rtspindle.live.intake import Block, Intake
 from rtspindle.live.markers import MarkerCollector
-from rtspindle.live.recorder import Recorder
+from rtspindle.live.recorder import Ending, Recorder
 from rtspindle.live.resume import Survivor
-from rtspindle.live.timing import TimingWatch
-from rtspindle.messages import (
-    ClockReading,
-    Command,
-    Event,
-    FlagChange,
-    FlagName,
-    Gap,
-    Hold,
-    Message,
-    Receipt,
-    Stimulus,
-)
-from rtspindle.runs.folder import RunLock, RunWriter
-from rtspindle.sources.channels import (
-    name_channels,
-    scales_uv,
-    to_microvolts,
-    unless_ones,
-    unused_settings,
-)
+from rtspindle.live.status import Status
+from rtspindle.messages import Arm, Command, FlagName, Hold, Message, Note, Stimulus
+from rtspindle.runs.folder import RAW_FILE, Info, RunLock, RunWriter
+from rtspindle.runs.log import MessageLog
+from rtspindle.runs.raw import RawWriter
+from rtspindle.sources.header import StreamHeader
+from rtspindle.streams import lsl
+from rtspindle.streams.connection import Connection
+from rtspindle.streams.timeline import Start
 
-_MOST_NOTES = 100
-_BETWEEN_CLOCK_READINGS_S = 30
+_MOST_BACKLOG_BYTES = 1 << 31  # of samples that wait for the engine
 _BETWEEN_GAP_WARNINGS_S = 10
+_MARKERS_EXPECTED_S = 10
+_RESUMING = (Note("The run was resumed."), Arm(False), Hold(False))
 
 log = logging.getLogger("rtspindle")
 
@@ -60,41 +59,180 @@ class Plan:
     endpoints: dict[str, str | None] = field(default_factory=dict)
 
 
-class Session:
-    def __init__(
-        self,
-        plan: Plan,
-        feed: Feed,
-        publisher: Publisher,
-        deliveries: Deliveries,
-        keep_alive: Callable[[], None],
-    ) -> None:
-        config, header, notes = plan.config, feed.header, list[str]()
-        self._feed, self._publisher, self._deliveries = feed, publisher, deliveries
-        self._reader, self._config = feed.ring.reader(), config
-        labels = name_channels(header.channels, config.hardware)
-        self.engine = Engine(config, header.rate_hz, labels, f'The stream "{header.name}"')
-        scales = scales_uv(dict(zip(labels, header.channels, strict=True)), config.hardware, notes)
-        self._scales = unless_ones(scales)
-        self._limit = (
-            max(round(plan.duration_s * header.rate_hz), 1) if plan.duration_s else math.inf
-        )
-        self._held, self._gap_warned_s, self._clock_read_s = False, -math.inf, -math.inf
-        self.accountant, self.timing = (
-            Accountant(config, feed),
-            TimingWatch(feed, config),
-        )
-        self.flags: dict[str, FlagName] = {}
-        notes += unused_settings(header.channels, config)
-        notes += [*self.engine.notes, *filter_warnings(config, self.engine)]
+@dataclass(frozen=True)
+class Surroundings:
+    """What is there before the stream is."""
 
-        feed.open()  # LSL keeps the samples from here on, however long a resumption takes
+    publisher: Publisher
+    deliveries: Deliveries
+    alarms: Alarms
+    markers: MarkerCollector
+
+
+class Session:
+    """It records from the moment that it is made."""
+
+    def __init__(self, plan: Plan, connection: Connection, around: Surroundings) -> None:
+        self._plan, self._around, self._header = plan, around, connection.header
+        self._clock: Callable[[], float] = lsl.library().local_clock
         if plan.survivor:
-            writer = plan.survivor.catch_up(
-                feed, self.engine, self._scales, publisher.run_id, keep_alive
+            plan.survivor.check_stream(self._header)
+        self.detection = Detection(plan.config, self._header, self._clock, self)
+        self._blocks: SimpleQueue[Block] = SimpleQueue()
+        self._added_bytes = self._taken_bytes = 0  # each is written by one thread only
+        self._gap_warned_s, self._source_id = -math.inf, self._header.source_id
+        self._is_ending = False
+        self.failure: Exception | None = None
+        """What has stopped the detection."""
+        around.deliveries.onset_of = self.detection.accountant.onset_of
+        start, self.recorder = self._open_folder(self._header)
+        limit = max(round((plan.duration_s or 0) * self._header.rate_hz), 1)
+        self._intake = Intake(
+            connection,
+            plan.config,
+            self._deliver,
+            has_room=self._has_room,
+            start=start,
+            limit=limit if plan.duration_s else math.inf,
+        )
+        self._intake.start()
+
+    @property
+    def is_over(self) -> bool:
+        return not self._intake.is_running and self._blocks.empty()
+
+    @property
+    def stream_status(self) -> StreamStatus:
+        return self._intake.status
+
+    def begin(self, keep_alive: Callable[[], None]) -> None:
+        """Bring the engine to where the live samples start."""
+        plan, header, detection = self._plan, self._header, self.detection
+        if plan.survivor:
+            self._guarded(self._catch_up, plan.survivor, keep_alive)
+        self._guarded(detection.begin)
+        described = header.name, header.host, plan.out, detection.engine.describe()
+        log.info('Recording "%s" from %s into %s. %s', *described)
+        for note in detection.notes:
+            log.warning(note)
+        if plan.config.protocol:
+            _tell_of_stimulation(plan.config, detection.volume)
+
+    def next_block(self, timeout_s: float) -> Block | None:
+        with suppress(Empty):
+            block = self._blocks.get(timeout=timeout_s)
+            self._taken_bytes += block.samples.nbytes
+            return block
+        return None
+
+    def take(self, block: Block) -> None:
+        may_stimulate = not self._is_ending and not (
+            self._intake.timing.wrong_rate_hz or self._intake.failure
+        )
+        self._guarded(self.detection.take, block, may_stimulate=may_stimulate)
+        if block.missing and block.arrival_s - self._gap_warned_s > _BETWEEN_GAP_WARNINGS_S:
+            self._gap_warned_s = block.arrival_s
+            log.warning("A gap of %.3f s in the stream.", block.missing / self._header.rate_hz)
+
+    def command(self, command: Command) -> None:
+        try:
+            if not self.failure:
+                self.detection.command(command)
+        except UserError:
+            raise
+        except Exception as error:
+            self.failure = error
+        if self.failure and command != Arm(False):
+            raise UserError("Detection has stopped, and the run only records.")
+
+    def has_new_source(self) -> bool:
+        """True once, each time that the stream comes back with another source id."""
+        known, self._source_id = self._source_id, self._intake.source_id
+        return known != self._source_id
+
+    def report(self, status: Status, facts: Facts) -> tuple[Status, Facts]:
+        """Add the session's part to both, and pass on what intake has to say."""
+        detection, intake, engine = self.detection, self._intake, self.detection.engine
+        detection.outputs_need_s = self._around.deliveries.needed_s(self._clock())
+        self._pass_on_notes()
+        status = replace(
+            status,
+            stream=self._header.name,
+            signal_s=engine.samples / engine.rate_hz,
+            state=engine.state,
+            confirmed={name: detection.counts[name] for name in self._plan.config.detectors},
+            late_messages=detection.accountant.counts["late"],
+            last_latency_s=detection.accountant.latest_s(),
+            flags=detection.flags,
+            pulses=detection.counts["pulses"],
+        )
+        real_hz, is_expected = intake.timing.wrong_rate_hz, status.signal_s > _MARKERS_EXPECTED_S
+        facts = replace(
+            facts,
+            trouble=intake.trouble,
+            wrong_rates_hz=(engine.rate_hz, real_hz) if real_hz else None,
+            disk=self.recorder.watch(),
+            detection_failure=repr(self.failure) if self.failure else None,
+            intake_failure=repr(intake.failure) if intake.failure else None,
+            missing_markers=self._around.markers.missing if is_expected else (),
+            blocking_flags=self._blocking_flags(),
+        )
+        return status, facts
+
+    def stop(self) -> None:
+        """Take in no more. What is already here is still detected on, but not stimulated on."""
+        self._is_ending = True
+        self._intake.stop()
+
+    def end_detection(self) -> None:
+        self._intake.close()
+        if self._blocks.empty():
+            self._guarded(self.detection.finish)
+        else:  # the run is being torn down by an error, so the tables stay unfinished
+            self.failure = self.failure or RuntimeError("The run ended with samples unprocessed.")
+
+    def close(self) -> Info:
+        """Finish the folder, and return run.json. Raise what went wrong during the run."""
+        engine, ending = self.detection.engine, None
+        self._around.markers.close()
+        self._pass_on_notes()
+        self.recorder.add_entries(self._around.deliveries.collect(math.inf)[0])
+        if not self.failure:
+            latency = self.detection.accountant.summary()
+            ending = Ending(engine.samples / engine.rate_hz, engine.summary(), latency)
+        with closing(self._lock):
+            disk = self.recorder.close(ending)
+        if disk.refusal:
+            raise UserError(
+                f"The end of the run could not be saved anywhere: {disk.refusal}. "
+                f"The folder {self.recorder.folder} holds what could be written."
             )
-            self.flags = {name: change.flag for name, change in writer.tables.flags.items()}
-            self.accountant.count_on_from(writer.tables)
+        if disk.refuge:
+            raise UserError(" ".join(of_disk(disk)))
+        if self.failure:
+            raise self.failure
+        return self.recorder.info
+
+    def publish(self, topic: str, content: dict[str, Any], message: Message) -> None:
+        if isinstance(message, Stimulus):
+            self._around.deliveries.order(message, content["due"], content["lsl_published"])
+        self.recorder.add_published(*self._around.publisher.send(topic, content))
+
+    def keep(self, messages: list[Message]) -> None:
+        self.recorder.add_entries(messages)
+        self._around.alarms.hear(messages, self._clock())
+        if any(isinstance(message, Stimulus) for message in messages):
+            self.recorder.hurry()  # so that no kill leaves a pulse delivered but unrecorded
+
+    def keep_command(self, command: Command, position: int) -> None:
+        self.recorder.add_command(command, position)
+
+    def _open_folder(self, header: StreamHeader) -> tuple[Start, Recorder]:
+        plan, run_id, survivor = self._plan, self._around.publisher.run_id, self._plan.survivor
+        start, shift_s = survivor.join_clocks(self._clock()) if survivor else (Start(), 0.0)
+        if survivor:
+            writer = survivor.reopen(run_id, endpoints=plan.endpoints)
+            writer.tables.deliveries.update(row["status"] for row in survivor.deliveries)
         else:
             source = {
                 "live": True,
@@ -102,136 +240,93 @@ class Session:
                 "type": header.type,
                 "host": header.host,
                 "rate_hz": header.rate_hz,
-                "scales_uv": dict(zip(labels, scales, strict=True)),
+                "scales_uv": self.detection.scales_uv,
                 "replay_speed": header.replay_speed,
             }
-            writer = RunWriter.create(plan.out, publisher.run_id, config, source, notes)
-        writer.info["endpoints"] = plan.endpoints
-        writer.save_info()
-        self._lock = plan.survivor.lock if plan.survivor else RunLock(plan.out)
-        self._position = self.engine.samples  # gaps included
-        self.recorder = Recorder(
-            writer, feed.ring, header.xml, plan.survivor.raw if plan.survivor else None
-        )
-        self.markers = MarkerCollector(config.stream.markers, self.recorder.markers)
-        deliveries.onset_of = self.accountant.onset_of
-        log.info(
-            'Recording "%s" from %s into %s. %s',
-            header.name,
-            header.host,
-            plan.out,
-            self.engine.describe(),
-        )
-        for note in notes:
-            log.warning(note)
+            notes = self.detection.notes
+            writer = RunWriter.create(
+                plan.out, run_id, plan.config, source, notes, endpoints=plan.endpoints
+            )
+        with ExitStack() as undo:
+            self._lock = undo.enter_context(
+                closing(survivor.lock if survivor else RunLock(plan.out))
+            )
+            existing = survivor.raw if survivor else None
+            raw = RawWriter(plan.out / RAW_FILE, header.xml, writer.info, existing, shift_s)
+            messages = MessageLog(plan.out / "messages.jsonl", resume=bool(survivor))
+            recorder = Recorder(writer, raw, messages, self._around.markers.collected)
+            undo.pop_all()
+        if survivor:  # these come before the new samples, even if the engine never gets that far
+            for command in _RESUMING:
+                recorder.add_command(command, survivor.raw.samples)
+        return start, recorder
 
-    @property
-    def complete(self) -> bool:
-        return self._position >= self._limit
+    def _catch_up(self, survivor: Survivor, keep_alive: Callable[[], None]) -> None:
+        recorded_s = survivor.raw.samples / self._header.rate_hz
+        log.info("Resuming: going through %.0f s of recording. New samples are saved.", recorded_s)
+        reported = {row["id"] for row in survivor.deliveries}
+        for piece in chain(survivor.pieces(), _RESUMING):
+            messages = self.detection.catch_up(piece, log.warning)
+            self.recorder.add_entries(messages)
+            if survivor.is_reproducible:  # a kill leaves the last pulses without their rows
+                self.recorder.add_entries(
+                    unreported(m)
+                    for m in messages
+                    if isinstance(m, Stimulus) and m.status == "active" and m.id not in reported
+                )
+            keep_alive()
 
-    def command(self, command: Command) -> None:
-        """Apply a command before the next sample, and record it. A bad one raises `UserError`."""
-        messages = self.engine.command(command)
-        self.recorder.add_command(command, self._feed.last_stamp_s)
-        self._held = command.held if isinstance(command, Hold) else self._held
-        self._publish(messages)
+    def _deliver(self, block: Block) -> None:
+        """In intake's thread."""
+        self.recorder.add_block(block)
+        if self._added_bytes - self._taken_bytes > _MOST_BACKLOG_BYTES:
+            self.failure = self.failure or UserError("The engine cannot keep up with the stream.")
+        if not self.failure:
+            self._added_bytes += block.samples.nbytes
+            self._blocks.put(block)
 
-    def take(self, segments: Sequence[Segment]) -> bool:
-        """Detect on new samples, and publish. Return whether any channel's flag has changed."""
-        flags = dict(self.flags)
-        for missing, until in segments:
-            self._position += missing
-            if missing and not self.complete:
-                self._take_gap(missing)
-            elif missing:
-                log.warning("--duration, which counts gaps too, has run out within a gap.")
-            until = int(min(until, self._reader.position + self._limit - self._position))
-            if self._config.protocol and until > self._reader.position:
-                self._hold_stale(until)
-            self._detect(self._reader.view(until).samples)
-        self.recorder.clock_offset_s = self._feed.timeline.clock_offset_s
-        if self._feed.arrival_s - self._clock_read_s > _BETWEEN_CLOCK_READINGS_S:
-            self._read_clock()
-        for note in self.timing.observe():
-            if len(notes := self.recorder.writer.info["notes"]) < _MOST_NOTES:
+    def _has_room(self) -> bool:
+        """A replay can wait for the engine, but an amplifier cannot."""
+        is_far_ahead = self._added_bytes - self._taken_bytes > _MOST_BACKLOG_BYTES // 16
+        return self.recorder.has_room and not (self._header.replay_speed and is_far_ahead)
+
+    def _guarded(self, work: Callable[..., None], *arguments: Any, **options: Any) -> None:
+        """Whatever goes wrong in detection, the recording goes on."""
+        if self.failure:
+            return
+        try:
+            work(*arguments, **options)
+        except Exception as error:
+            self.failure = error
+
+    def _pass_on_notes(self) -> None:
+        while self._intake.notes:
+            if self.recorder.add_note(note := self._intake.notes.popleft()):
                 log.warning(note)
-                notes.append(note)
-        return flags != self.flags
 
-    def end_detection(self) -> None:
-        self._publish(self.engine.finish())
-
-    def close(self) -> None:
-        self.recorder.stop()
-        self.markers.close()
-        self.recorder.messages.extend(self._deliveries.rows(math.inf))
-        self.recorder.writer.info["latency"] = self.accountant.summary()
-        self.recorder.close(self.engine.samples / self.engine.rate_hz, self.engine.summary())
-        self._lock.close()
-
-    def _read_clock(self) -> None:
-        feed, sample = self._feed, self._feed.timeline.samples - 1
-        taken = datetime.now(UTC) - timedelta(seconds=feed.clock() - feed.timeline.time_s(sample))
-        utc, self._clock_read_s = taken.isoformat(timespec="milliseconds"), feed.arrival_s
-        self.recorder.messages.append(ClockReading(sample / self.engine.rate_hz, utc))
-
-    def _take_gap(self, missing: int) -> None:
-        self.command(Gap(missing))
-        self.accountant.gap_end = self._position
-        if self._feed.arrival_s - self._gap_warned_s > _BETWEEN_GAP_WARNINGS_S:
-            self._gap_warned_s = self._feed.arrival_s
-            log.warning("A gap of %.3f s in the stream.", missing / self.engine.rate_hz)
-
-    def _hold_stale(self, until: int) -> None:
-        """Pass the samples that are over budget, or may follow a gap, with stimulation held."""
-        feed, count = self._feed, until - self._reader.position
-        oldest = feed.timeline.sample_at(feed.clock() - self._config.budget.pipeline_s)
-        stale = min(max(math.ceil(oldest - self._position), 0), count)
-        if feed.timeline.gap_suspected or self.timing.alarm:
-            stale = count
-        if stale:
-            if not self._held:
-                self.command(Hold(True))
-            self._detect(self._reader.view(self._reader.position + stale).samples)
-        if self._held and stale < count:
-            self.command(Hold(False))
-
-    def _detect(self, samples: NDArray[Any]) -> None:
-        self._position += len(samples)
-        self.recorder.add_samples(self._reader.position)
-        if messages := self.engine.process(to_microvolts(samples, self._scales)):
-            self._publish(messages)
-            if self._config.protocol and self.accountant.overdue and not self._held:
-                self.command(Hold(True))  # which calls off a train that a late event has cued
-
-    def _publish(self, messages: list[Message]) -> None:
-        self.accountant.overdue.clear()
-        sent = []
-        pulses = [m for m in messages if isinstance(m, Stimulus) and m.status != "withheld"]
-        for message in _urgent_first(messages, pulses) if pulses else messages:
-            if isinstance(message, FlagChange):
-                self.flags[message.channel] = message.flag
-                if message.flag == "ok":
-                    del self.flags[message.channel]
-            elif (
-                not isinstance(message, Receipt) and getattr(message, "status", None) != "withheld"
-            ):
-                topic, content = self.accountant.dress(message)
-                if isinstance(message, Stimulus):
-                    self._deliveries.order(message, content["due"])
-                self.recorder.published.append(self._publisher.send(topic, content))
-                sent.append((topic, content))
-        for topic, content in sent:
-            self.accountant.book(topic, content)
-        self.recorder.messages.extend(messages)
-        if pulses:
-            self.recorder.hurry()  # so that no kill leaves a pulse delivered but unrecorded
+    def _blocking_flags(self) -> dict[str, FlagName]:
+        """A wave is the mean of all the protocol's channels, but an event needs only one."""
+        protocol, channels = (
+            self._plan.config.protocol,
+            self.detection.engine.tracer.protocol_channels,
+        )
+        flags = {name: flag for name, flag in self.detection.flags.items() if name in channels}
+        return {} if protocol and protocol.event and len(flags) < len(channels) else flags
 
 
-def _urgent_first(messages: list[Message], pulses: list[Stimulus]) -> list[Message]:
-    """The pulses, after nothing but their cues: a pulse is late if its cue is."""
-    cue_ids = {pulse.cue_id for pulse in pulses}
-    return sorted(
-        messages,
-        key=lambda m: 0 if isinstance(m, Event) and m.id in cue_ids else 1 if m in pulses else 2,
+def _tell_of_stimulation(config: Config, volume: Level) -> None:
+    start = min(volume.start, volume.ceiling)
+    ramp = f", and rises by {volume.step:g} a train to {volume.ceiling:g}" if volume.step else ""
+    log.info("The volume starts at %g of the output's full scale%s.", start, ramp)
+    if start == 1 or (volume.step and volume.ceiling == 1):
+        log.warning(
+            "Sounds %s FULL SCALE. To lower them: rtspindle ctl set protocol.level.ceiling=0.1",
+            "will play at" if start == 1 else "can rise to",
+        )
+    assert config.protocol
+    log.info(
+        "Pulses allow %g ms for the amplifier (hardware.delay_s) and %g ms for the output "
+        "(protocol.output_delay_s). The run cannot measure these two.",
+        1000 * config.hardware.delay_s,
+        1000 * config.protocol.output_delay_s,
     )

@@ -87,7 +87,7 @@ class Watch:
         if not self._health:
             raise UserError(f"No run is heard on {self._endpoint}.")
         with closing(Remote(self._endpoint, self._health, self._keys)) as remote:
-            remote.ask(op, 5, **fields)
+            remote.order(op, 5, **fields)
 
     def _night_of(self, run: str) -> Night:
         return self._night if self._night.run == run else Night(run)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from rtspindle.config import Config, load_config
 from rtspindle.config.load import PathArgument, amend, merge, overrides, validate, with_protocol
-from rtspindle.engine import Engine
+from rtspindle.engine import Engine, repeat_command
 from rtspindle.errors import UserError
 from rtspindle.files.recording import ArrayRecording, Piece, as_names
 from rtspindle.files.scoring.hypnogram import Hypnogram
@@ -25,8 +25,8 @@ from rtspindle.runs.run import Run, read_run
 
 _FLUSH_BYTES = 1 << 16
 _NO_LEAD = (
-    "hardware.lead_s is unset, so it is 0 here but budget.pipeline_s live, where fewer pulses may "
-    "follow. Set it for a dry run that matches; `rtspindle check` measures it."
+    "hardware.lead_s is unset, so it is {:g} here. A live run measures it, and a longer lead may "
+    "bring fewer pulses. Set it for a dry run that matches; `rtspindle check` measures it too."
 )
 
 
@@ -137,9 +137,12 @@ class Job:
     @property
     def notes(self) -> list[str]:
         staging = self._scoring.notes(self.signal.duration_s) if self._scoring else []
+        notes = [*self.signal.notes, *staging, *self.engine.notes]
         config = self.engine.config
-        leadless = config.protocol and config.hardware.lead_s is None
-        return [*self.signal.notes, *staging, *self.engine.notes, *[_NO_LEAD] * bool(leadless)]
+        is_measured = self.signal.recording.has_commands
+        if config.protocol and config.hardware.lead_s is None and not is_measured:
+            notes.append(_NO_LEAD.format(config.hardware.usual_lead_s))
+        return notes
 
     def again(self, config: Config) -> "Job":
         """Another pass over the same signal."""
@@ -188,8 +191,9 @@ class Job:
         writer.save_info()
 
     def _take(self, piece: Piece) -> list[Message]:
-        engine = self.engine
-        return engine.process(piece) if isinstance(piece, np.ndarray) else engine.command(piece)
+        if isinstance(piece, np.ndarray):
+            return self.engine.process(piece)
+        return repeat_command(self.engine, piece, self.signal.recording.note_on)
 
     def _source(self) -> Info:
         hypnogram = self._hypnogram

@@ -11,7 +11,7 @@ from rtspindle.config import Config
 from rtspindle.engine.montage import resolve_montage
 from rtspindle.errors import UserError, listing
 from rtspindle.files.readers import open_file
-from rtspindle.files.recording import Piece, Recording
+from rtspindle.files.recording import USUAL_GAP_S, Piece, Recording
 from rtspindle.files.resample import Resampler
 from rtspindle.files.vendors import FOLDER_SUFFIXES
 from rtspindle.messages import Command, Gap
@@ -58,7 +58,7 @@ class Signal:
         self, recording: Recording, config: Config, rate_hz: float | None, *, whole: bool = False
     ) -> None:
         self.recording, self.name, self.rate_notes = recording, recording.name, list[str]()
-        recording.gap_s = config.stream.gap_s
+        recording.gap_s = config.stream.gap_s or USUAL_GAP_S
         names = name_channels(recording.channels, config.hardware)
         channels = dict(zip(names, recording.channels, strict=True))
         rates = {name: channel.rate_hz for name, channel in channels.items()}

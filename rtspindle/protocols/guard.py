@@ -32,10 +32,10 @@ class Guard:
             high = message.kind == "emg_high"
             self._emg_until_s = math.inf if high else message.time_s + self._wanted.after_emg_s
 
-    def count(self, onset_s: float, pulse: int) -> None:
+    def count(self, onset_s: float, *, starts_train: bool) -> None:
         """Note a pulse that went out. A sham one counts too, so that conditions stay alike."""
         self._pulses_s.append(onset_s)
-        if pulse == 1:
+        if starts_train:
             self._trains_s.append(onset_s)
             self.trains += 1
 

@@ -9,6 +9,7 @@ from rtspindle.protocols.conditions import block_number, draw
 from rtspindle.protocols.guard import Guard
 
 USUAL_TROUGH_TO_PEAK_S = 0.5
+NO_TRAIN = (math.inf, math.inf)
 
 _PHASE_WITHIN_S = 0.5  # how long after an event's trigger its phase may come round
 _SAME_SPINDLE_S = 0.25  # a trigger this soon after a spindle's end still belongs to it
@@ -25,7 +26,10 @@ class _Train:
     cue_id: str | None
     condition: str | None = None
     level: float | None = None
+    steps: int = 0  # by which its level has been ramped up
     pulse: int = 1
+    has_begun: bool = False
+    """Whether any of its pulses has gone out."""
 
     @property
     def is_sham(self) -> bool:
@@ -44,15 +48,21 @@ class Scheduler:
         self._awaiting_phase: Event | None = None
         self._last_trigger_s = -math.inf
         self._numbered = self._ramped = 0
-        self._delay_s = self._settle_delay_s()
+        self._delay_s, self._lead_from = self._settle_delay_s(), 0
+        self.is_behind = False
+        """Whether a pulse that is decided now would leave too late."""
+        self.last_train_s = NO_TRAIN
+        """The start and end of the last train that was scheduled, less what was called off."""
+
+    def set_lead(self, decision_lead_s: float, sample: int) -> None:
+        self._lead_s, self._lead_from = decision_lead_s, sample
 
     @property
     def next_due(self) -> float:
         """The sample at which a pulse must be decided, or an event is given up on."""
         if self._train:
-            return math.floor(
-                (self._pulse_onset_s(self._train) - self._lead_s) * self._rate_hz + 1e-6
-            )
+            due = (self._pulse_onset_s(self._train) - self._lead_s) * self._rate_hz
+            return max(math.floor(due + 1e-6), self._lead_from)
         if self._awaiting_phase:
             return self._awaiting_phase.sample + round(_PHASE_WITHIN_S * self._rate_hz)
         return math.inf
@@ -83,6 +93,10 @@ class Scheduler:
     def call_off(self, sample: int, reason: str) -> list[Stimulus]:
         train, event = self._train, self._awaiting_phase
         self._train = self._awaiting_phase = None
+        if train:
+            rules = self.wanted.train
+            end_s = self._pulse_onset_s(train) - rules.interval_s + rules.duration_s
+            self.last_train_s = (train.onset_s, end_s) if train.has_begun else NO_TRAIN
         if event:
             return self._withhold(self._new_train(sample / self._rate_hz, event), sample, reason, 1)
         return self._withhold(train, sample, reason, self.wanted.train.pulses) if train else []
@@ -91,11 +105,13 @@ class Scheduler:
         """Call at `next_due`."""
         if not (train := self._train):
             return self.call_off(sample, "no_phase")
-        self.guard.count(self._pulse_onset_s(train), train.pulse)
-        self._ramped += train.pulse == 1 and not train.is_sham
+        if not self.is_behind:
+            self.guard.count(self._pulse_onset_s(train), starts_train=not train.has_begun)
+            self._ramped += not train.has_begun and not train.is_sham
+            train = replace(train, has_begun=True)
         last = train.pulse == self.wanted.train.pulses
         self._train = None if last else replace(train, pulse=train.pulse + 1)
-        return [self._stimulus(train, sample, None)]
+        return [self._stimulus(train, sample, "held" if self.is_behind else None)]
 
     def _take_event(self, event: Event) -> list[Stimulus]:
         if self.wanted.cue == "spindle_end":
@@ -122,7 +138,7 @@ class Scheduler:
         """The event for which a first pulse has yet to go out."""
         if self._awaiting_phase:
             return self._awaiting_phase.id
-        return self._train.cue_id if self._train and self._train.pulse == 1 else None
+        return self._train.cue_id if self._train and not self._train.has_begun else None
 
     def _consider(self, sample: int, onset_s: float, event: Event | None) -> list[Stimulus]:
         """A cue calls for a train that starts at `onset_s`."""
@@ -140,7 +156,10 @@ class Scheduler:
         if block % 2:
             condition, delay_s = "off_block", 0
         level = wanted.level.start + self._ramped * wanted.level.step
-        self._train = replace(train, onset_s=onset_s + delay_s, condition=condition, level=level)
+        self._train = replace(
+            train, onset_s=onset_s + delay_s, condition=condition, level=level, steps=self._ramped
+        )
+        self.last_train_s = onset_s + delay_s, onset_s + delay_s + wanted.train.length_s
         return []
 
     def _unfit(self, sample: int, onset_s: float, event: Event | None) -> str | None:
@@ -179,7 +198,9 @@ class Scheduler:
 
     def _stimulus(self, train: _Train, sample: int, reason: str | None) -> Stimulus:
         is_sham = train.is_sham
-        level = 0.0 if reason or is_sham else min(train.level or 0, self.wanted.level.ceiling)
+        volume = self.wanted.level  # which may have been lowered since the train was scheduled
+        most = min(volume.start + train.steps * volume.step, volume.ceiling)
+        level = 0.0 if reason or is_sham else min(train.level or 0, most)
         return Stimulus(
             sample=sample,
             id=f"{train.number}:{train.pulse}",

@@ -42,7 +42,7 @@ def blocks(night: Night, *, blinded: bool) -> Blocks:
     if config.protocol:
         sentences += _protocol(config.protocol)
         sentences.append(
-            f"Each pulse was decided at least {1000 * config.decision_lead_s:g} ms ahead."
+            f"Each pulse was decided at least {1000 * _least_lead_s(night):g} ms ahead."
         )
         sentences += (
             ["[The conditions are blinded.]"] if blinded else _outcome(night, config.protocol)
@@ -230,6 +230,17 @@ def _conditions(conditions: Conditions, seed: int) -> Iterator[str]:
             f"Blocks of {on_s:g} s alternated with sham blocks of {off_s:g} s, starting with "
             f"{first[conditions.first_block]}."
         )
+
+
+def _least_lead_s(night: Night) -> float:
+    """Of the leads that were in force when a pulse was decided."""
+    config, commands, stimuli = night.served, night.run.commands, night.run.stimuli
+    leads = commands[commands["trial_type"] == "lead"]
+    if leads.empty:
+        return config.decision_lead_s
+    decided_s = stimuli["decided"][stimuli["status"] != "withheld"].to_numpy()
+    in_force = leads["onset"].searchsorted(decided_s, "right") - 1 if len(decided_s) else [-1]
+    return config.delays_s + float(leads["value"].astype(float).to_numpy()[in_force].min())
 
 
 def _departures(night: Night) -> Iterator[str]:

@@ -24,9 +24,11 @@ def blocks(night: Night) -> Blocks:
         yield _flagged(night)
     else:
         yield "No channel was flagged."
-    commands = run.commands[~run.commands["trial_type"].isin(["hold", "release"])].fillna("")
+    commands = run.commands[~run.commands["trial_type"].isin(["hold", "release", "lead"])].fillna(
+        ""
+    )
     if holds := (run.commands["trial_type"] == "hold").sum():
-        yield f"Times that the service fell behind, or suspected a gap: {holds:,}."
+        yield f"Times that samples came too late to stimulate on: {holds:,}."
     if len(commands):
         columns = (commands[name] for name in ("onset", "trial_type", "value"))
         cells = [(number(at_s, 1), *rest) for at_s, *rest in zip(*columns, strict=True)]

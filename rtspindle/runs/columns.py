@@ -110,7 +110,7 @@ STIMULI: Columns = {
     "reason": _column(
         "Why it was withheld.",
         disarmed="The run was not armed.",
-        held="The samples were too old or at a wrong rate, or a gap was suspected.",
+        held="Its samples came too late for it to leave in time, or came at a wrong rate.",
         gap="A gap had just occurred.",
         bad_channel="Its channel was flagged.",
         gate_closed="The gate was closed.",
@@ -151,10 +151,11 @@ COMMANDS: Columns = {
         disarm="Stimuli were forbidden.",
         hold="The service fell behind, or doubted the stream's timing.",
         release="It had caught up.",
+        lead="The service measured the lead that the rig needs.",
         change="A threshold was changed.",
         note="The operator wrote a note.",
     ),
-    "value": _column("The key and its new value, or the note."),
+    "value": _column("The key and its new value, the lead in seconds, or the note."),
 }
 
 DELIVERIES: Columns = {
@@ -171,7 +172,7 @@ DELIVERIES: Columns = {
     "reason": _column(
         "Why the client dropped it.",
         disarmed="The run was disarmed before it was due.",
-        late="It, or its cue, was published over budget.pipeline_s.",
+        late="It was published after it had expired.",
         expired="It could not be fired within protocol.tolerance_s.",
         too_early="It was due implausibly far ahead.",
         no_clock="The service's clock was not known.",
@@ -188,6 +189,7 @@ CLOCK: Columns = {
     "onset": _column("A sample, about every 30 s.", "s"),
     "duration": COMMANDS["duration"],
     "utc": _column("When it was taken, by the clock of the service's computer."),
+    "stamp": _column("The stamp that its sender gave it, which is in seconds for most.", "s"),
 }
 
 TABLES = {

@@ -1,11 +1,14 @@
 """Claim a run folder, and keep its run.json."""
 
+import errno
 import json
 import logging
+import os
 import platform
 import secrets
+import shutil
 from collections.abc import Iterable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -18,10 +21,13 @@ from rtspindle.config import Config
 from rtspindle.errors import UserError, listing
 from rtspindle.messages import ChannelSummary
 from rtspindle.runs.columns import TABLES
+from rtspindle.runs.raw import stored_info
 from rtspindle.runs.tables import Tables
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RAW_FILE = "raw.xdf"
+
+_SPARE_BYTES = 1 << 20
 
 Info: TypeAlias = dict[str, Any]
 
@@ -74,12 +80,17 @@ class RunWriter:
 
     def __init__(self, folder: Path, info: Info) -> None:
         self.folder, self.info = folder, info
-        self.save_info()
         self.tables = Tables(folder, live=info["source"]["live"])
 
     @classmethod
     def create(
-        cls, folder: Path, run_id: str, config: Config, source: Info, notes: Iterable[str]
+        cls,
+        folder: Path,
+        run_id: str,
+        config: Config,
+        source: Info,
+        notes: Iterable[str],
+        **more: Any,
     ) -> Self:
         check_vacant(folder)
         try:
@@ -99,25 +110,41 @@ class RunWriter:
             "notes": list(notes),
             "summary": None,
             "config": config.model_dump(mode="json"),
+            **more,
         }
+        _save_info(folder, info)
         return cls(folder, info)
 
     @classmethod
-    def reopen(cls, folder: Path, run_id: str, info: Info) -> Self:
-        """The engine's tables start afresh, and the old ones are put aside."""
-        resumed = [*info["resumed"], {"run": run_id, "utc": _now(), "software": software()}]
-        resumed[-1]["latency_before"] = info.pop("latency", None)
+    def reopen(cls, folder: Path, run_id: str, info: Info, **more: Any) -> Self:
+        """The engine's tables start afresh, and the old ones are put aside.
+
+        If that cannot be done, nothing is changed.
+        """
+        info = dict(info)
+        resumption = {"run": run_id, "utc": _now(), "software": software()}
+        resumed = [*info["resumed"], resumption | {"latency_before": info.pop("latency", None)}]
+        info |= {"format_version": FORMAT_VERSION, "resumed": resumed, **more}
+        info |= {"ended_utc": None, "summary": None}
+        old = [path for name in TABLES if (path := folder / f"{name}.tsv").exists()]
         aside = folder / f"before-{run_id}"
-        aside.mkdir()
-        for path in (folder / f"{name}.tsv" for name in TABLES):
-            if path.exists():
-                path.rename(aside / path.name)
-        return cls(folder, info | {"resumed": resumed, "ended_utc": None, "summary": None})
+        try:
+            _check_writable(folder, sum(path.stat().st_size for path in old))
+            with ExitStack() as undo:
+                aside.mkdir()
+                undo.callback(aside.rmdir)
+                for path in old:
+                    undo.callback(path.rename(aside / path.name).rename, path)
+                _save_info(folder, info)
+                undo.pop_all()
+        except OSError as error:
+            raise UserError(
+                f"Cannot resume: {error.filename or folder}: {error.strerror}. Nothing was changed."
+            ) from None
+        return cls(folder, info)
 
     def save_info(self) -> None:
-        draft = self.folder / "run.json.new"
-        draft.write_bytes(json.dumps(self.info, indent=2).encode() + b"\n")
-        draft.replace(self.folder / "run.json")
+        _save_info(self.folder, self.info)
 
     def finish(self, duration_s: float, channels: Iterable[ChannelSummary]) -> None:
         """Complete the tables and `info`. The caller flushes the one and saves the other."""
@@ -151,18 +178,56 @@ class RunWriter:
 
 
 def read_info(folder: Path) -> Info:
-    path = folder / "run.json"
-    if not path.is_file():
+    """run.json; or, if that is lost or damaged, the copy that a live run keeps in raw.xdf."""
+    path, raw = folder / "run.json", folder / RAW_FILE
+    info = _parsed(path.read_bytes()) if path.is_file() else None
+    fault = "is damaged" if path.is_file() else "is missing"
+    if not info and raw.is_file():
+        if not (info := _parsed(stored_info(raw) or b"")):
+            raise UserError(
+                f"{path} {fault}, but the night's signal is in {raw}. To read it: rtspindle detect "
+                f'"{raw}" --profile P --out NEW, with the settings that the night had.'
+            )
+        logging.getLogger("rtspindle").warning(
+            "%s %s, so the settings are taken from the copy in %s.", path, fault, raw
+        )
+    if not info and not path.is_file():
         raise UserError(f"{folder} is not a run folder: it has no run.json.")
-    try:
-        info: Info = json.loads(path.read_bytes())
-        newer = info["format_version"] > FORMAT_VERSION
-        info["config"], info["source"], info["software"]
-    except (ValueError, KeyError, TypeError):
-        raise UserError(f"{path} is damaged, or was not written by rtspindle.") from None
-    if newer:
+    if not info:
+        raise UserError(f"{path} is damaged, or was not written by rtspindle.")
+    if info["format_version"] > FORMAT_VERSION:
         raise UserError(f"{folder} was written by a newer rtspindle. Upgrade to read it.")
     return info
+
+
+def _parsed(content: bytes) -> Info | None:
+    try:
+        info: Info = json.loads(content)
+        is_ours = {"config", "source", "software"} <= set(info) and info["format_version"] > 0
+    except (ValueError, KeyError, TypeError):
+        return None
+    return info if is_ours else None
+
+
+def _save_info(folder: Path, info: Info) -> None:
+    """Whenever the power fails, there is a whole run.json: the old one or the new."""
+    draft = folder / "run.json.new"
+    try:
+        with draft.open("wb") as file:
+            file.write(json.dumps(info, indent=2).encode() + b"\n")
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(folder / "run.json")
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _check_writable(folder: Path, needed_bytes: int) -> None:
+    if shutil.disk_usage(folder).free < needed_bytes + _SPARE_BYTES:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+    for path in folder.iterdir():
+        if path.name == RAW_FILE or path.suffix in (".tsv", ".json", ".jsonl"):
+            path.open("ab").close()
 
 
 def _now() -> str:

@@ -3,6 +3,7 @@
 import json
 from array import array
 from collections import defaultdict
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ class MessageLog:
     """One thread adds, and another may fetch."""
 
     def __init__(self, path: Path, *, resume: bool) -> None:
-        self._path, self.file = path, AppendFile(path, whole_lines(path) if resume else None)
+        self.file = AppendFile(path, whole_lines(path) if resume else None)
         self._starts: dict[str, array[int]] = defaultdict(lambda: array("q"))
 
     def add(self, topic: str, content: bytes) -> None:
@@ -27,10 +28,9 @@ class MessageLog:
     def fetch(self, topic: str, first: int, last: int) -> list[Any]:
         """The messages with these `seq`, as far as they are on the disk."""
         starts = self._starts.get(topic, ())[first - 1 : min(last, first - 1 + _MOST_FETCHED)]
-        size, messages = self.file.size, []
-        with self._path.open("rb") as file:
-            for start in starts:
-                if start < size:
-                    file.seek(start)
-                    messages.append(json.loads(file.readline()))
+        size, left_behind, messages = self.file.size, self.file.left_behind, []
+        with self.file.path.open("rb") as file:
+            for start in takewhile(lambda start: left_behind <= start < size, starts):
+                file.seek(start - left_behind)
+                messages.append(json.loads(file.readline()))
         return messages

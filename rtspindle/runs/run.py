@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass, field
+from io import BytesIO
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING
 from rtspindle.errors import UserError
 from rtspindle.runs.columns import LIVE_TABLES, TABLES
 from rtspindle.runs.folder import Info, read_info
-from rtspindle.runs.tables import NO_VALUE, TEXT_MARK
+from rtspindle.runs.tables import NO_VALUE, TEXT_MARK, table_bytes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,7 +48,11 @@ def _read_table(folder: Path, table_name: str) -> "pd.DataFrame":
     }
     try:
         table = pd.read_csv(
-            path, sep="\t", dtype=types, na_values=[NO_VALUE], keep_default_na=False
+            BytesIO(table_bytes(path)),
+            sep="\t",
+            dtype=types,
+            na_values=[NO_VALUE],
+            keep_default_na=False,
         )
         for name in (name for name, kind in types.items() if kind is str):
             table[name] = table[name].str.removeprefix(TEXT_MARK)

@@ -1,7 +1,9 @@
 """Write the engine's messages as tables. Live and offline share this, and so their bytes."""
 
 import csv
+import io
 import json
+import re
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
@@ -20,6 +22,7 @@ from rtspindle.messages import (
 )
 from rtspindle.runs.append import AppendFile, whole_lines
 from rtspindle.runs.columns import LIVE_TABLES, TABLES
+from rtspindle.text import one_line
 
 NO_VALUE = "n/a"
 TEXT_MARK = "'"
@@ -39,21 +42,22 @@ class Tables:
     """A row is written when it is complete: at the verdict, or when a state or flag ends."""
 
     def __init__(self, folder: Path, *, live: bool) -> None:
-        tables = LIVE_TABLES if live else TABLES
+        self._tables = tables = LIVE_TABLES if live else TABLES
         self.files = {name: _open(folder / f"{name}.tsv") for name in tables}
         self._writers = {
             name: csv.writer(file, delimiter="\t", lineterminator="\n")
             for name, file in self.files.items()
         }
-        for name, columns in tables.items():
-            if not self.files[name].size:
-                self._writers[name].writerow(columns)
-                self.files[name].flush()
-            (folder / f"{name}.json").write_bytes(json.dumps(columns, indent=2).encode() + b"\n")
-        self._formats = {
-            table: [(name, _number_format(name, each)) for name, each in columns.items()]
-            for table, columns in tables.items()
-        }
+        self._formats: dict[str, list[tuple[str, str]]] = {}
+        for table, columns in tables.items():
+            if self.files[table].size:  # an older version may have begun it, with fewer columns
+                heads = _heads(self.files[table].path)
+                columns = {name: each for name, each in columns.items() if name in heads}
+            else:
+                self._writers[table].writerow(columns)
+                self.files[table].flush()
+            self._formats[table] = [(name, _number_format(name, c)) for name, c in columns.items()]
+        self.describe_in(folder)
         self._state = StateChange(0, 0.0, "warmup")
         self.flags: dict[str, FlagChange] = {}
         self.confirmed: Counter[tuple[str, str, bool]] = Counter()
@@ -66,6 +70,19 @@ class Tables:
         """By status, test pulses aside."""
         self.state_s: dict[str, float] = {}
         self.flagged_s: dict[str, dict[str, float]] = {}
+
+    def describe_in(self, folder: Path) -> None:
+        """Write the sidecars."""
+        for table, columns in self._tables.items():
+            present = {name: columns[name] for name, _ in self._formats[table]}
+            (folder / f"{table}.json").write_bytes(json.dumps(present, indent=2).encode() + b"\n")
+
+    def openings(self) -> dict[AppendFile, bytes]:
+        """Each file, with its line of heads."""
+        return {
+            self.files[table]: "\t".join(name for name, _ in formats).encode() + b"\n"
+            for table, formats in self._formats.items()
+        }
 
     def add(self, messages: Iterable[Entry]) -> None:
         for message in messages:
@@ -130,10 +147,21 @@ def _open(path: Path) -> AppendFile:
     return AppendFile(path, whole_lines(path) if path.stem not in TABLES else None)
 
 
+def _heads(path: Path) -> list[str]:
+    with path.open(encoding="utf-8-sig", errors="replace") as file:
+        return file.readline().split()
+
+
+def table_bytes(path: Path) -> bytes:
+    """Format 1 let a carriage return into a name, where it would be taken for a row's end."""
+    return re.sub(rb"\r(?!\n)", b" ", path.read_bytes())
+
+
 def read_rows(path: Path) -> list[dict[str, str]]:
-    """A table as text, for a live run: it does not load pandas."""
-    with path.open(encoding="utf-8", newline="") as file:
-        return list(csv.DictReader(file, delimiter="\t"))
+    """A table's whole rows as text, for a live run: it does not load pandas."""
+    content = table_bytes(path) if path.exists() else b""
+    text = content[: content.rfind(b"\n") + 1].decode("utf-8-sig", errors="replace")
+    return list(csv.DictReader(io.StringIO(text, newline=""), delimiter="\t"))
 
 
 def _number_format(name: str, column: dict[str, Any]) -> str:
@@ -144,8 +172,9 @@ def cell_text(value: float | str | tuple[str, ...] | None, number_format: str) -
     if value is None:
         return NO_VALUE
     if isinstance(value, tuple):
-        return json.dumps(value, ensure_ascii=False)
+        return one_line(json.dumps(value, ensure_ascii=False))
     if not isinstance(value, str):
         return format(value, number_format)
-    misread = value.startswith(("=", "+", "-", "@", TEXT_MARK)) or value == NO_VALUE
+    value = one_line(value)
+    misread = value.lstrip().startswith(("=", "+", "-", "@", TEXT_MARK)) or value == NO_VALUE
     return TEXT_MARK + value if misread else value

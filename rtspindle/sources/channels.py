@@ -13,6 +13,7 @@ from rtspindle.config import Config
 from rtspindle.config.load import built_in, read_named
 from rtspindle.config.signal import Hardware
 from rtspindle.errors import UserError, listing
+from rtspindle.text import one_line
 
 _UV_PER_UNIT = {
     **dict.fromkeys(("nv", "nanovolt", "-9"), 1e-3),
@@ -41,8 +42,8 @@ def uv_per(unit: str) -> float | None:
 
 def name_channels(channels: Sequence[ChannelInfo], hardware: Hardware) -> list[str]:
     """A distinct one-line name for each channel."""
-    labels = [" ".join(re.sub(r"[\x00-\x1f\x7f]", " ", each.label).split()) for each in channels]
-    if not any(labels):
+    labels = [each.label for each in channels]
+    if not any(map(_tidy, labels)):
         if hardware.labels and len(hardware.labels) != len(labels):
             raise UserError(
                 f"hardware.labels names {len(hardware.labels)} channels, "
@@ -54,12 +55,16 @@ def name_channels(channels: Sequence[ChannelInfo], hardware: Hardware) -> list[s
             labels[-1] = hardware.last_channel
     seen: Counter[str] = Counter()
     for index, label in enumerate(labels):
-        name = label = label or f"Ch{index + 1}"
+        name = label = _tidy(label) or f"Ch{index + 1}"
         while name in seen:
             seen[label] += 1
             name = f"{label} #{seen[label]}"
         seen[name], labels[index] = 1, name
     return labels
+
+
+def _tidy(label: str) -> str:
+    return " ".join(one_line(label).split())
 
 
 def scales_uv(

@@ -40,6 +40,10 @@ class StreamHeader:
     replay_speed: float | None
     """Set by `replay`, whose stamps are exact signal time however fast it plays."""
     replay_samples: int | None
+    counts_stamps: bool
+    """Set by a bridge of ours whose stamps follow the amplifier's count."""
+    skipped: int
+    """For a run's commands: how many of its samples are in an earlier file."""
 
     @property
     def is_signal(self) -> bool:
@@ -77,6 +81,8 @@ def parse_header(xml: str, source: str) -> StreamHeader:
         ),
         replay_speed=_positive(root, "desc/rtspindle/speed"),
         replay_samples=int(replay_samples) if replay_samples else None,
+        counts_stamps=_field(root, "desc/rtspindle/stamps") == "counted",
+        skipped=int(_positive(root, "desc/skipped") or 0),
     )
 
 

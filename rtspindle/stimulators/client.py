@@ -13,12 +13,14 @@ from rtspindle.bus.client import Subscriber
 from rtspindle.bus.remote import Keys
 from rtspindle.stimulators.link import Link
 from rtspindle.stimulators.output import CallbackOutput, Output, Pulse, now_s
+from rtspindle.text import one_line
 
 _POLL_S = 0.05
 _SILENCE_S = 1.5  # three heartbeats
 _LONGEST_WAIT_S = 2.0  # no pulse is published further ahead
 _TEST_INTERVAL_S = 1.0
 _TEST_LINK_S = 1.5
+_LONGEST_NAME = 200
 _SHAM = CallbackOutput(lambda pulse: None)
 
 log = logging.getLogger("rtspindle")
@@ -42,7 +44,8 @@ class Stimulator:
     ) -> None:
         self._output = output if isinstance(output, Output) else CallbackOutput(output)
         kind = type(self._output).__name__.removesuffix("Output").lower()
-        self._name = name or f"{socket.gethostname()}:{kind}:{os.getpid()}"
+        name = one_line(name or "").strip() or f"{socket.gethostname()}:{kind}:{os.getpid()}"
+        self._name = name[-_LONGEST_NAME:]
         self._endpoint, self._keys = endpoint, keys
         self._subscriber = Subscriber(endpoint, ["stimulus", "health"], keys=keys)
         self._link: Link | None = None
@@ -50,6 +53,7 @@ class Stimulator:
         self._pulses: deque[dict[str, Any]] = deque()
         self._last_seq: dict[str, int] = {}
         self._stopping, self._silent = threading.Event(), True
+        self._is_testing = False
 
     def run(self, *, follow: bool = False) -> None:
         """Deliver until `stop` or until the run ends; with `follow`, for later runs too."""
@@ -61,6 +65,7 @@ class Stimulator:
 
     def test(self, count: int, duration_s: float = 0.05, level: float = 0.1) -> bool:
         """Fire test pulses a second apart. Return whether a run was there to record them."""
+        self._is_testing = True
         try:
             due_s = now_s() + _TEST_LINK_S
             for _ in range(count):
@@ -105,7 +110,14 @@ class Stimulator:
             if self._link:
                 self._link.close()
             self._disarmed_s = 0.0
-            self._link = Link(self._endpoint, heartbeat, self._keys, self._name)
+            self._link = Link(
+                self._endpoint,
+                heartbeat,
+                self._keys,
+                self._name,
+                self._output.needs_s,
+                self._is_testing,
+            )
         self._heard_s, self._beat_s = now_s(), heartbeat["lsl_published"]
         self._disarmed_s = self._disarmed_s if heartbeat["armed"] else self._beat_s
         if self._silent and heartbeat["status"] != "ended":
@@ -133,10 +145,16 @@ class Stimulator:
                     pulse, pulse["due"] - offset_s, pulse["expires"] - offset_s
                 )
             except Exception:
-                link.report(id=pulse["id"], reason="output_failed")
+                link.report(id=pulse["id"], reason="output_failed", at_output=True)
                 raise
             reason = "expired" if fired_s is None else None
-            link.report(id=pulse["id"], fired=fired_s and fired_s + offset_s, reason=reason)
+            fired = None if fired_s is None else fired_s + offset_s
+            link.report(
+                id=pulse["id"],
+                fired=fired,
+                reason=reason,
+                at_output=bool(reason) and output.keeps_own_time,
+            )
         if pulse["status"] == "active" and not pulse["blinded"]:
             outcome = f"dropped, {reason}" if reason else "delivered"
             log.info("Pulse %s at %.3f s: %s.", pulse["id"], pulse["onset"], outcome)
@@ -154,7 +172,7 @@ class Stimulator:
             "stopped": self._stopping.is_set(),
             "disarmed": self._disarmed_s >= pulse["lsl_published"],
             "late": pulse["late"],
-            "expired": now_s() + offset_s > pulse["expires"],
+            "expired": now_s() + offset_s + self._output.needs_s > pulse["expires"],
             "no_heartbeat": now_s() + offset_s - self._beat_s > _SILENCE_S,
         }
         return next((reason for reason, holds in objections.items() if holds), None)

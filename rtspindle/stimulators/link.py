@@ -1,9 +1,10 @@
 """A stimulus client's line to the service: it learns its clock, and reports deliveries."""
 
+import secrets
 import threading
 from collections import deque
 from collections.abc import Mapping
-from contextlib import closing, suppress
+from contextlib import closing
 from typing import Any
 
 from rtspindle.bus.remote import Keys, Remote
@@ -15,15 +16,24 @@ _TRIPS = 16  # the quickest of so many round trips sets the clock
 _FIRST_TRIPS = 5
 _FRESH_S = 3.0
 _ANSWER_S = 1.0
+_MOST_NEEDED_S = 10.0
 
 
 class Link:
     """For one run. It works in a thread of its own, so that no pulse waits for the network."""
 
     def __init__(
-        self, endpoint: str, heartbeat: Mapping[str, Any], keys: Keys, client: str
+        self,
+        endpoint: str,
+        heartbeat: Mapping[str, Any],
+        keys: Keys,
+        client: str,
+        needs_s: float,
+        is_testing: bool,
     ) -> None:
         self._remote, self._client = Remote(endpoint, heartbeat, keys), client
+        self._instance, self._needs_s = secrets.token_hex(8), min(needs_s, _MOST_NEEDED_S)
+        self._is_testing = is_testing
         self.run = self._remote.run
         self._trips: deque[tuple[float, float]] = deque(maxlen=_TRIPS)  # duration, offset
         self._offset_s, self._answered_s = 0.0, -_FRESH_S - now_s()
@@ -52,20 +62,28 @@ class Link:
         with closing(self._remote):
             while not self._closing or self._reports:
                 self._wake.clear()
-                with suppress(UserError):  # a report is sent once: a repeat would count twice
+                try:
                     self._check_in()
+                except UserError:
+                    if self._closing:
+                        return
                 if not self._closing and len(self._trips) >= _FIRST_TRIPS:
                     self._wake.wait(_CHECK_IN_S)
                 elif not self._trips:
                     self._wake.wait(_CHECK_IN_S / 10)
 
     def _check_in(self) -> None:
-        reports = [self._reports.popleft() for _ in range(min(len(self._reports), 100))]
+        """Reports stay until they are answered, so that a pause of the run loses none."""
+        reports = [self._reports[index] for index in range(min(len(self._reports), 100))]
+        way_s = min(self._trips)[0] / 2 if self._trips else 0
+        own = {"client": self._client, "instance": self._instance, "needs_s": self._needs_s + way_s}
         sent_s = now_s()
-        clock_s = self._remote.ask("check_in", _ANSWER_S, client=self._client, reports=reports)[
-            "clock"
-        ]
+        clock_s = self._remote.ask(
+            "check_in", _ANSWER_S, reports=reports, testing=self._is_testing, **own
+        )["clock"]
         received_s = now_s()
+        for _ in reports:
+            self._reports.popleft()
         self._trips.append((received_s - sent_s, clock_s - (sent_s + received_s) / 2))
         trip_s, offset_s = min(self._trips)
         # On one computer the two are often the very same clock, which beats any estimate.

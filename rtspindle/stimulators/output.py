@@ -10,6 +10,7 @@ Pulse: TypeAlias = Mapping[str, Any]
 
 now_s = time.perf_counter
 
+_HAND_OVER_S = 0.005
 _SPIN_S = 0.003  # a sleep may overrun by about this much
 
 
@@ -24,8 +25,16 @@ class Output(ABC):
     """Times are on the clock of `time.perf_counter`."""
 
     description = ""
-    notice_s = 0.005
-    """How long before it is due the output needs a pulse. Until then, it can be called off."""
+    notice_s = _HAND_OVER_S
+    """How long before it is due the output is given a pulse. Until then, it can be called off."""
+
+    keeps_own_time = True
+    """Whether it can drop a pulse for reasons that a sham, which only waits, does not meet."""
+
+    @property
+    def needs_s(self) -> float:
+        """How long before it is due the output must have a pulse, to fire it on time."""
+        return max(self.notice_s - _HAND_OVER_S, 0)
 
     @abstractmethod
     def deliver(self, pulse: Pulse, due_s: float, expires_s: float) -> float | None:
@@ -37,6 +46,8 @@ class Output(ABC):
 
 class CallbackOutput(Output):
     """Calls a function at the moment that a pulse is due. Simple outputs are made of this."""
+
+    keeps_own_time = False
 
     def __init__(self, fire: Callable[[Pulse], object]) -> None:
         self._fire = fire

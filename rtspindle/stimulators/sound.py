@@ -13,7 +13,7 @@ from rtspindle.errors import UserError
 from rtspindle.stimulators.output import Output, Pulse, now_s
 
 _RAMP_S = 0.005
-_NOTICE_S = 0.02
+_NOTICE_S = 0.01
 _NOISE_S = 10
 _AUDIBLE_HZ = (20, 16000)
 _DEVICE_PATIENCE_S = 1.0
@@ -107,7 +107,7 @@ class SoundOutput(Output):
         )
 
     def deliver(self, pulse: Pulse, due_s: float, expires_s: float) -> float | None:
-        samples = self._cut(pulse["duration"])
+        samples = self._cut(pulse["duration"], may_warn=not pulse.get("blinded"))
         scaled = (samples * min(max(pulse["level"], 0), 1)).astype(np.float32)
         sound = self._mixer.schedule(scaled, due_s + self.latency_s, expires_s + self.latency_s)
         if not sound.settled.wait(max(expires_s - now_s(), 0) + _DEVICE_PATIENCE_S):
@@ -119,12 +119,12 @@ class SoundOutput(Output):
         self._stream.abort()
         self._stream.close()
 
-    def _cut(self, duration_s: float) -> NDArray[np.float32]:
+    def _cut(self, duration_s: float, *, may_warn: bool) -> NDArray[np.float32]:
         """Blanking and refractory periods go by the pulse's duration, so nothing may outlast it."""
         count, recorded = max(round(duration_s * self._rate_hz), 1), self._recorded
         if recorded is not None and len(recorded) <= count:
             return recorded
-        if recorded is not None and not self._warned:
+        if recorded is not None and may_warn and not self._warned:
             self._warned = True
             logging.getLogger("rtspindle").warning(
                 "The WAV file is cut to protocol.train.duration_s."

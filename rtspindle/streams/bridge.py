@@ -32,6 +32,7 @@ class PinnacleBridge:
         self.port: int = self._socket.getsockname()[1]
         self.is_local = ipaddress.ip_address(host).is_loopback
         info = describe_stream(name, LABELS, [MICROVOLTS] * len(LABELS), rate_hz)
+        info.desc().append_child("rtspindle").append_child_value("stamps", "counted")
         self._outlet = self._lsl.StreamOutlet(info)
         self._sender: tuple[str, int] | None = None
         self._heard_s = 0.0

@@ -3,7 +3,7 @@
 import os
 import re
 import time
-from collections.abc import Callable, Sequence, Set
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import Any, Literal, TypeAlias
@@ -61,13 +61,17 @@ def visible_streams(wait_s: float) -> list[Any]:
     return sorted(library().resolve_streams(wait_s), key=describe)
 
 
-def find_stream(wanted: Stream, keep_waiting: Callable[[], bool], spent_uids: Set[str]) -> Any:
+def search() -> Any:
+    """A resolver whose `results()` are the streams that have answered in the last two seconds."""
+    return library().ContinuousResolver(forget_after=2.0)
+
+
+def find_stream(wanted: Stream, keep_waiting: Callable[[], bool]) -> Any:
     """The one stream that matches. Names are compared here, never put into a query."""
-    resolver = library().ContinuousResolver(forget_after=2.0)
-    first_seen_s = None
+    resolver, first_seen_s = search(), None
     while True:
-        seen = [info for info in resolver.results() if info.uid() not in spent_uids]
-        matches = [info for info in seen if _matches(info, wanted)]
+        seen = resolver.results()
+        matches = [info for info in seen if is_wanted(info, wanted)]
         if len(matches) > 1:
             lines = "".join(f"\n  {line}" for line in sorted(map(describe, matches)))
             raise UserError(
@@ -93,7 +97,7 @@ def sought(wanted: Stream) -> str:
     return f'named "{wanted.name}"' if wanted.name else f"of type {wanted.type}"
 
 
-def _matches(info: Any, wanted: Stream) -> bool:
+def is_wanted(info: Any, wanted: Stream) -> bool:
     if wanted.host not in (None, info.hostname()) or wanted.source_id not in (
         None,
         info.source_id(),

@@ -15,7 +15,7 @@ _STAMP, _BATCH = struct.Struct("<Q"), struct.Struct("<QH")
 _SAMPLE_BYTES = 4 * len(LABELS)
 _REORDER_S = 0.1  # a packet older than this is not late: the sender's clock was set back
 _JUMP_S = 10.0
-_SLEW_BACK, _SLEW_FORWARD = 1e-3, 2e-4  # per second of signal
+_SLEW_BACK, _SLEW_FORWARD = 4e-3, 1e-3  # per second of signal
 _CHECK_S, _CHECK_PACKETS, _RATE_MISFIT = 3.0, 20, 0.15
 
 
@@ -51,7 +51,8 @@ class PacketClock:
     """Keeps the spacing of the sender's stamps, so that a loss is a gap, but not their origin.
 
     The origin comes from the first arrival, and creeps towards the earliest arrivals after that,
-    which follows the drift between the clocks without ever looking like a gap.
+    which follows the drift between the clocks without ever looking like a gap. An 8206 counts only
+    the samples that it has, so a loss ahead of its sink shows in the arrivals alone.
     """
 
     def __init__(self, rate_hz: float) -> None:
@@ -74,7 +75,8 @@ class PacketClock:
                 self._check_rate(step_s, len(last.samples))
                 lag_s = first_s - (self._first_s + step_s)
                 creep_s = min(max(lag_s, -_SLEW_BACK * last_s), _SLEW_FORWARD * last_s)
-                first_s = self._first_s + step_s + creep_s
+                is_loss = step_s > 1.5 * last_s  # which stays a whole number of samples
+                first_s = self._first_s + step_s + (0 if is_loss else creep_s)
             else:
                 first_s = max(first_s, self._first_s + last_s)
         self._last, self._first_s, self._arrival_s = packet, first_s, arrival_s

@@ -12,6 +12,7 @@ from rtspindle import Controller, Subscriber, UserError, detect, read_run, verif
 from rtspindle.bus.keys import make_keys
 from rtspindle.bus.remote import Remote
 from rtspindle.config.load import built_in
+from rtspindle.live.detection import Detection
 from rtspindle.streams import lsl
 from tests.helpers import PATIENCE_S, rtspindle, until
 
@@ -83,17 +84,24 @@ def test_live_and_offline_are_equal_under_every_preset(
 
 
 def test_nothing_is_stimulated_from_a_backlog(serve, amplifier, name, night, tmp_path):
-    running = serve(
-        settings={"protocol.channels": "Cz", "budget.pipeline_s": 1e-6},
-        protocol="ngo2013",
-        armed=True,
-        duration_s=300,
-    )
-    amplifier = amplifier(name, night.labels)
-    amplifier.send(night.samples)
-    running.finish()
+    with pytest.MonkeyPatch.context() as patch:  # the engine gets each block a minute late
+        clock, real = lsl.library().local_clock, Detection.__init__
+        patch.setattr(
+            Detection,
+            "__init__",
+            lambda own, config, header, _, audience: real(
+                own, config, header, lambda: clock() + 60, audience
+            ),
+        )
+        running = serve(
+            settings={"protocol.channels": "Cz"}, protocol="ngo2013", armed=True, duration_s=300
+        )
+        amplifier = amplifier(name, night.labels)
+        amplifier.send(night.samples)
+        running.finish()
     run = read_run(tmp_path / "run")
-    assert set(run.stimuli["reason"]) == {"held"}
+    assert set(run.stimuli["status"]) == {"withheld"}
+    assert (run.stimuli["reason"] == "held").sum() > 10
     assert len(run.events) > 100
     assert verify(tmp_path / "run")
 
@@ -206,6 +214,7 @@ def test_named_marker_streams_are_recorded(serve, amplifier, name, night, tmp_pa
         amplifier(name, night.labels),
     )
     amplifier.send(night.samples[:2500])
+    running.reaches(signal_s=10)
     assert outlet.wait_for_consumers(PATIENCE_S)
     outlet.push_sample(["cue µ"])
     until(lambda: "cue µ".encode() in (tmp_path / "run/raw.xdf").read_bytes())

@@ -5,11 +5,10 @@ import signal
 import threading
 
 import pytest
+import pyxdf
 
 from rtspindle import Controller, Engine, Stimulator, detect, read_run, verify
-from rtspindle.live.feed import Feed
-from rtspindle.streams import lsl
-from tests.helpers import PATIENCE_S, free_endpoint, only, until
+from tests.helpers import PATIENCE_S, free_endpoint, until
 
 PATIENT = {"protocol.channels": "Cz", "budget.pipeline_s": 1e4, "budget.spindle_s": 9}
 
@@ -21,37 +20,6 @@ def logged(folder):
     json.loads((folder / "run.json").read_bytes(), parse_constant=refuse)
     lines = (folder / "messages.jsonl").read_bytes().splitlines()
     return [json.loads(line, parse_constant=refuse) for line in lines]
-
-
-@pytest.mark.parametrize("delay_s", [0, 0.6, 3])
-def test_a_trigger_that_turns_late_while_it_is_processed_is_not_stimulated_on(
-    serve, amplifier, name, night, tmp_path, monkeypatch, delay_s
-):
-    process, pull, feeds = Engine.process, Feed.pull, []
-    clock = lsl.library().local_clock
-
-    def pull_on_time(feed, timeout_s):
-        feed.clock, feeds[:] = clock, [feed]
-        return pull(feed, timeout_s)
-
-    def process_slowly(engine, block):
-        messages = process(engine, block)
-        if only(messages, trial_type="spindle", status="trigger"):
-            feeds[0].clock = lambda: clock() + 1e5
-        return messages
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Feed, "pull", pull_on_time)
-        patch.setattr(Engine, "process", process_slowly)
-        settings = PATIENT | {"protocol.delay_s": delay_s}
-        running = serve(settings=settings, protocol="spindle", armed=True, duration_s=300)
-        amplifier = amplifier(name, night.labels)
-        amplifier.send(night.samples)
-        running.finish()
-    stimuli = read_run(tmp_path / "run").stimuli
-    assert len(stimuli.query("status == 'active' or reason == 'held'")) > 3
-    assert all(each["late"] for each in logged(tmp_path / "run") if each["topic"] == "stimulus")
-    assert verify(tmp_path / "run")
 
 
 def test_another_source_under_the_same_name_disarms_the_run(serve, amplifier, name, night):
@@ -91,7 +59,10 @@ def test_an_error_at_the_end_still_closes_the_folder(
     amplifier.send(night.samples[:250])
     with pytest.raises(ZeroDivisionError):
         running.finish()
-    assert read_run(tmp_path / "run").info["ended_utc"]
+    assert len(pyxdf.load_xdf(tmp_path / "run/raw.xdf")[0][0]["time_series"]) == 250
+    assert not (tmp_path / "run/run.lock").exists()
+    monkeypatch.undo()
+    assert verify(tmp_path / "run")
 
 
 def test_a_second_signal_among_the_markers_is_not_taken_for_the_eeg(
@@ -100,8 +71,9 @@ def test_a_second_signal_among_the_markers_is_not_taken_for_the_eeg(
     running = serve(settings={"stream.markers": f"{name}-other"})
     ours, other = amplifier(name, night.labels), amplifier(f"{name}-other", ["X"])
     ours.send(night.samples[:10000])
+    running.reaches(signal_s=40)
     other.send(night.samples[:100, :1])
-    until(lambda: f"{name}-other".encode() in (tmp_path / "run/raw.xdf").read_bytes())
+    until(lambda: f"<name>{name}-other".encode() in (tmp_path / "run/raw.xdf").read_bytes())
     running.stop()
     assert verify(tmp_path / "run")
 

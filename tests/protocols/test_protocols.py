@@ -60,7 +60,7 @@ def test_each_decision_leaves_time_for_amplifier_transport_and_output(night, pro
         night.samples[:, 1],
         rate_hz=250,
         protocol=protocol,
-        settings=delays | {"protocol.min_amplitude_uv": 30}
+        settings=delays | {"protocol.min_amplitude_uv": 20, "protocol.confidence": 1}
         if protocol == "slow-wave-phase"
         else delays,
     )

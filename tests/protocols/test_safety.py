@@ -22,7 +22,7 @@ from rtspindle import (
     simulate,
 )
 from rtspindle.config.load import built_in
-from rtspindle.messages import Hold, Stage
+from rtspindle.messages import Hold, Lead, Stage
 from tests.helpers import only
 
 RATE_HZ, LENGTH = 200, 200 * 240
@@ -30,6 +30,7 @@ PLACES = st.integers(0, LENGTH - 1)
 COMMANDS = st.one_of(
     st.builds(Arm, st.booleans()),
     st.builds(Hold, st.booleans()),
+    st.builds(Lead, st.floats(0, 0.2)),
     st.builds(Stage, st.booleans()),
     st.builds(Gap, st.integers(1, 2000)),
     st.builds(Change, st.just("protocol.level.ceiling"), st.floats(0.1, 0.5)),
@@ -93,7 +94,7 @@ def test_every_pulse_keeps_every_rule_whatever_the_blocks(name, wanted, commands
 
     status = {"arm": False, "hold": False, "state": "warmup", "flag": "ok", "gap_s": -np.inf}
     for message in messages:
-        if isinstance(message, Receipt) and message.trial_type != "change":
+        if isinstance(message, Receipt) and message.trial_type not in ("change", "lead"):
             key = "arm" if "arm" in message.trial_type else "hold"
             status[key] = message.trial_type == key
         elif isinstance(message, StateChange):

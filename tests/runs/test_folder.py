@@ -1,10 +1,17 @@
 import csv
 import json
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
-from rtspindle import UserError, detect, read_run
+from rtspindle import Receipt, UserError, detect, load_config, read_run
+from rtspindle.messages import Delivery
+from rtspindle.runs.folder import RunWriter
+from rtspindle.text import one_line
 
 CONTRACT = """onset duration trial_type channel status reason state trigger decided peak
 frequency_hz amplitude_uv id"""
@@ -27,7 +34,7 @@ def test_the_tables_have_the_promised_columns_and_sidecars(night, tmp_path):
             assert "Levels" not in column or set(getattr(run, table)[name].dropna()) <= set(
                 column["Levels"]
             )
-    assert (run.info["format_version"], run.info["subject"], run.info["seed"]) == (1, "s01", 0)
+    assert (run.info["format_version"], run.info["subject"], run.info["seed"]) == (2, "s01", 0)
     assert b"\r" not in (tmp_path / "events.tsv").read_bytes()
 
 
@@ -50,6 +57,24 @@ def test_a_channels_name_stays_text_and_reads_back(night, tmp_path, label):
 def test_tabs_in_names_and_repeated_names_are_made_fit(night):
     run = detect(night.samples[:, :3], rate_hz=250, labels=["a\tb", "a\nb", ""])
     assert set(run.events["channel"]) == {"a b", "a b #2", "Ch3"}
+
+
+@given(st.text(st.characters(exclude_categories=()), min_size=1) | st.text('\t\r\n"= a\0'))
+def test_no_name_or_note_can_spoil_a_table(text):
+    with TemporaryDirectory() as scratch:
+        folder, config = Path(scratch), load_config()
+        writer = RunWriter.create(folder, "run", config, {"live": True}, [])
+        delivery = Delivery(1, 0.05, text, 1, "dropped", text, None, text, "1:1")
+        writer.tables.add([delivery, Receipt(0, 0, "note", text)] * 2)
+        for file in writer.tables.files.values():
+            file.flush()
+            file.close()
+        lines = (folder / "deliveries.tsv").read_bytes().decode().splitlines()
+        assert [line.count("\t") for line in lines] == [8] * 3
+        assert not any(cell.lstrip().startswith(tuple("=+-@")) for cell in lines[1].split("\t"))
+        run = read_run(folder)
+    assert run.deliveries["id"].tolist() == ["1:1"] * 2
+    assert run.commands["value"].tolist() == [one_line(text)] * 2
 
 
 def test_a_folder_that_holds_anything_is_never_written_to(night, tmp_path):

@@ -11,6 +11,7 @@ from rtspindle import Stimulator
 from rtspindle.bus.control import ControlSocket
 from rtspindle.bus.publisher import Publisher
 from rtspindle.bus.server import Server
+from rtspindle.stimulators.output import Output
 from tests.helpers import PATIENCE_S, until
 
 AHEAD_S = 3600
@@ -137,3 +138,27 @@ def test_it_goes_silent_when_heartbeats_stop(script):
     script.pulse("again")
     until(lambda: "again" in script.reports)
     assert [id for id, _ in script.fired] == ["again"]
+
+
+def test_a_sham_meets_the_deadline_of_the_output_that_it_never_reaches():
+    class Slow(Output):
+        notice_s = 100
+
+        def deliver(self, pulse, due_s, expires_s):
+            raise AssertionError("no pulse leaves it time enough")
+
+    with ExitStack() as stack, ThreadPoolExecutor() as pool:
+        script = Script(stack)
+        client = Stimulator(Slow(), script.publisher.endpoint)
+        running = pool.submit(client.run)
+        try:
+            until(lambda: script.beat() or script.check_ins > 6)
+            for status in ("active", "sham"):
+                script.pulse(status, status=status, lasts_s=50)
+            until(lambda: "sham" in script.reports)
+        finally:
+            client.stop()
+        running.result(PATIENCE_S)
+    assert {(each.reason, each.at_output) for each in script.reports.values()} == {
+        ("expired", False)
+    }

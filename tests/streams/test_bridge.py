@@ -29,7 +29,7 @@ def bridged():
     with closing(bridge), ThreadPoolExecutor(1) as pool:
         running = pool.submit(bridge.run)
         try:
-            with closing(Inlet(lsl.find_stream(Stream(name=name), lambda: True, set()))) as inlet:
+            with closing(Inlet(lsl.find_stream(Stream(name=name), lambda: True))) as inlet:
                 inlet.open()
                 yield bridge, inlet
         finally:
@@ -103,7 +103,7 @@ def test_the_command_feeds_a_run_on_the_pinnacle_profile(start, tmp_path):
 
 
 @pytest.mark.parametrize("jump_s", [0, 3600, -3600])
-@pytest.mark.parametrize("drift", [1e-4, -1e-4])
+@pytest.mark.parametrize("drift", [5e-4, -5e-4])
 def test_stamps_stay_on_the_lsl_clock_through_drift_and_a_clock_being_set(drift, jump_s):
     clock, taken_s = PacketClock(400), 50 + np.arange(20000) * 0.1 * (1 + drift)
     arrivals_s = taken_s + np.random.default_rng(0).exponential(0.003, len(taken_s))

@@ -11,6 +11,8 @@ from rtspindle.dsp.fir import RING
 from rtspindle.dsp.jit import inline
 from rtspindle.dsp.records import Many, Record
 
+_RINGING_S = 0.2
+
 
 class State(IntEnum):
     WARMUP = 0
@@ -37,6 +39,10 @@ class Clock(Record):
     settled_s: float  # when the filters will have forgotten the start, or the last gap
     state: State
     armed: bool
+    train_from_s: float  # of the last train that was scheduled, sham or not
+    train_until_s: float
+    pulse_interval_s: float
+    pulse_rings: bool  # whether a pulse's artifact may be ringing in the filters at this tick
     tense: Annotated[Many[int], RING]  # by hop: how many EMG channels were high
 
 
@@ -44,3 +50,14 @@ class Clock(Record):
 def hop_time_s(clock: Clock, hop: float) -> float:
     """When a recent hop's signal was sampled. Valid during a hop, and back to the last gap."""
     return clock.time_s - clock.front_delay_s - (clock.hop - hop) * clock.hop_s
+
+
+@inline
+def follow_pulses(clock: Clock) -> None:
+    """Call at every tick. Even in a dense train, half of the time is left to listen in."""
+    since_s = clock.time_s - clock.train_from_s
+    clock.pulse_rings = False
+    if since_s >= 0.0 and clock.time_s < clock.train_until_s + _RINGING_S:
+        within_s = since_s % clock.pulse_interval_s
+        began = clock.time_s - within_s < clock.train_until_s
+        clock.pulse_rings = began and within_s < min(_RINGING_S, clock.pulse_interval_s / 2)

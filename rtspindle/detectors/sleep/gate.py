@@ -20,7 +20,14 @@ from rtspindle.detectors.common.evidence import (
 )
 from rtspindle.detectors.common.outbox import Outbox, Topic, post
 from rtspindle.detectors.health.flags import Flag, HealthState
-from rtspindle.dsp.envelope import Envelope, EnvelopeState, follow, rate_for, set_envelope
+from rtspindle.dsp.envelope import (
+    Envelope,
+    EnvelopeState,
+    follow,
+    mean_power,
+    rate_for,
+    set_envelope,
+)
 from rtspindle.dsp.fir import slot
 from rtspindle.dsp.jit import inline, kernel
 from rtspindle.dsp.lanes import WIDTH, Lanes, log, spread
@@ -105,7 +112,11 @@ def follow_sleep(gate: Gate, state: GateState, channels: Channels, clock: Clock)
     """Call at every tick."""
     x = channels.history[slot(clock.tick)]
     follow_parts(gate.evidence, state.evidence, channels.pace, x)
-    state.arousal_power = follow(gate.arousal, state.arousal, channels.pace, x)
+    before = state.arousal.power
+    follow(gate.arousal, state.arousal, channels.pace, x)
+    if clock.pulse_rings:  # an artifact is no arousal, and an arousal outlasts this
+        state.arousal.power = before
+    state.arousal_power = mean_power(state.arousal)
 
 
 @kernel
