@@ -16,6 +16,9 @@ from rtspindle.live.deliveries import Outcome
 from rtspindle.live.recorder import DiskState
 from rtspindle.messages import FlagName, Message, StateChange, Stimulus
 
+LONG_LEAD_S = 0.2
+"""So far ahead, the phase predictor is seldom sure enough to give a cue."""
+
 _SAME_MISHAP_S = 3.0  # faults this close together count once
 _FORGOTTEN_S = 180.0
 _REMEMBERED_PULSES = 8
@@ -64,6 +67,7 @@ class Facts:
     is_doubted: bool = False
     """Whether it disarmed itself, as the stream came back with another source id."""
     missing_markers: Sequence[str] = ()
+    measured_lead_s: float = 0
     blocking_flags: Mapping[str, FlagName] = field(default_factory=dict)
     """The flagged channels, if they keep the protocol from every cue."""
 
@@ -100,6 +104,7 @@ class _Record:
 class Alarms:
     def __init__(self, protocol: Protocol | None) -> None:
         self._is_blinded = bool(protocol and protocol.blinded)
+        self._aims = bool(protocol and protocol.phase_deg is not None)
         self._gaps_s: deque[float] = deque(maxlen=_GAPS)
         self._flagged: deque[tuple[float, float]] = deque()  # when, and for how long
         self._reviewed_s = math.inf
@@ -133,6 +138,11 @@ class Alarms:
             )
         if facts.armed:
             alarms += [*_of_clients(facts), *self._of_flags(facts, now_s)]
+            if self._aims and facts.measured_lead_s > LONG_LEAD_S:
+                alarms.append(
+                    f"FEW OR NO PULSES CAN BE AIMED: the rig needs a lead of over {LONG_LEAD_S} s. "
+                    "Shorten the sender's blocks, close other programs, and look at the network."
+                )
             step = now_s // _BLINDED_STEP_S
             if not self._is_blinded or step != self._step:
                 self._step, self._pulse_alarms = (

@@ -175,6 +175,7 @@ class Session:
             detection_failure=repr(self.failure) if self.failure else None,
             intake_failure=repr(intake.failure) if intake.failure else None,
             missing_markers=self._around.markers.missing if is_expected else (),
+            measured_lead_s=detection.lead_s if engine.config.hardware.lead_s is None else 0,
             blocking_flags=self._blocking_flags(),
         )
         return status, facts

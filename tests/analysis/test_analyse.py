@@ -35,10 +35,11 @@ def write_raw(path, samples, gap_at, gap):
         "<info><name>amp</name><type>EEG</type><channel_count>3</channel_count>"
         "<nominal_srate>250</nominal_srate><channel_format>float32</channel_format>"
         f"<desc><channels>{channels}</channels></desc></info>",
+        {},
     )
     stamps = np.arange(len(samples)) / 250
     writer.add_samples(samples[:gap_at], stamps[:gap_at])
-    writer.add_command(Gap(gap), stamps[gap_at])
+    writer.add_command(Gap(gap), gap_at, stamps[gap_at])
     writer.add_samples(samples[gap_at + gap :], stamps[gap_at + gap :])
     writer.finish()
     writer.file.flush()

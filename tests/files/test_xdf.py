@@ -18,12 +18,12 @@ SAMPLES = np.arange(600, dtype=np.int32).reshape(300, 2)
 
 def written(path):
     path.unlink(missing_ok=True)
-    writer = RawWriter(path, HEADER)
+    writer = RawWriter(path, HEADER, {})
     for start in (0, 100, 200):
         if start == 200:
-            writer.add_command(Gap(7), 2.0)
+            writer.add_command(Gap(7), start, 2.0)
         writer.add_samples(SAMPLES[start : start + 100], np.arange(start, start + 100) / 100)
-        writer.add_clock_offset(start / 100, 0.0)
+        writer.add_boundary(start / 100)
     writer.finish()
     writer.file.flush()
     writer.file.close()

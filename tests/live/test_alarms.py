@@ -163,3 +163,13 @@ def test_a_report_that_is_repeated_makes_one_row_with_the_time_of_firing():
         deliveries.check_in(CheckIn(op="check_in", client="box", reports=reports), now_s)
     (row,), _ = deliveries.collect(1000)
     assert (row.onset, row.error_s) == pytest.approx((30.012, 0.012))
+
+
+@pytest.mark.parametrize(
+    ("protocol", "lead_s", "raised"),
+    [("slow-wave-phase", 0.3, True), ("slow-wave-phase", 0.06, False), ("ngo2013", 0.3, False)],
+)
+def test_a_lead_that_is_too_long_to_aim_with_is_named(protocol, lead_s, raised):
+    alarms = Alarms(load_config(protocol=protocol).protocol)
+    shown = alarms.review(Facts("running", True, ["box"], measured_lead_s=lead_s), 0)
+    assert ("needs a lead" in " ".join(shown)) == raised

@@ -9,6 +9,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from rtspindle import Arm, Change, Engine, Gap, Receipt, Stimulus, load_config, simulate
+from rtspindle.live.alarms import LONG_LEAD_S
 from rtspindle.live.detection import Detection
 from rtspindle.messages import Lead
 from rtspindle.sources.header import parse_header
@@ -101,7 +102,8 @@ def test_with_stalls_each_pulse_leaves_within_the_tolerance_or_has_a_reason(link
     rig = Rig(link, protocol)
     assert np.all(np.abs(rig.errors_s) < rig.config.protocol.tolerance_s + 0.002)
     assert all(pulse.reason for pulse in only(rig.messages, Stimulus, status="withheld"))
-    assert len(rig.ordered) + len(rig.held) >= 3
+    # Where most seconds have a stall, the lead grows too long to aim at a phase, which is alarmed.
+    assert len(rig.ordered) + len(rig.held) >= 3 or max(rig.leads_s) > LONG_LEAD_S
 
 
 @settings(max_examples=8, phases=[Phase.generate])

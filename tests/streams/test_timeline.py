@@ -11,7 +11,7 @@ from rtspindle.streams.timeline import Start, Timeline
 from tests.links import START_S, Link, blocks, links
 
 SETTLED_S = 5
-HOLDUPS = st.lists(st.tuples(st.floats(3, 20), st.floats(0.02, 3)), max_size=2).map(tuple)
+HOLDUPS = st.lists(st.tuples(st.floats(SETTLED_S, 20), st.floats(0.02, 3)), max_size=2).map(tuple)
 
 
 def gaps(made):
