@@ -6,7 +6,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 from rtspindle.live.intake import Block
-from rtspindle.streams.timeline import Timeline
+from rtspindle.streams.timeline import Start, Timeline
 
 START_S = 5000.0
 
@@ -94,12 +94,13 @@ def links(**more):
     return push | st.builds(Link, **usual | counted | more)
 
 
-def blocks(link, duration_s, uv=None, gap_s=None):
+def blocks(link, duration_s, uv=None, gap_s=None, age_s=None):
     """The timeline, and each block that it makes of a link with the time at which it is known.
 
     A block's last column holds its samples' true indices.
     """
-    timeline, waiting, position, made = Timeline(link.rate_hz, gap_s), np.empty(0, int), 0, []
+    timeline = Timeline(link.rate_hz, gap_s, Start(age_s=age_s))
+    waiting, position, made = np.empty(0, int), 0, []
 
     def take(spans, now_s):
         nonlocal waiting, position

@@ -119,7 +119,7 @@ class Intake:
             if waiting := self._ring.written - self._reader.position:
                 line = Line(now_s - (self._position + waiting) / header.rate_hz, 1 / header.rate_hz)
                 self._hand_on([Span(0, waiting, line, now_s)])
-            start = Start(self._position, now_s)
+            start = Start(self._position, now_s, self.clockwork.end.age_s)
             self.clockwork = clockwork_for(header, self._config.stream.gap_s, start)
             time.sleep(_PULL_S)
 

@@ -21,6 +21,7 @@ from rtspindle.runs.rescue import Refuge, rescue
 from rtspindle.streams import lsl
 
 _ROUND_S = 0.25
+_NOTABLE_AGE_S = 0.005
 _SYNC_S = 2.0
 _SLOW_S = 5.0
 _HANGING_S = 45.0
@@ -78,6 +79,7 @@ class Recorder:
         self._refuge: Refuge | None = None
         self._moved_for: str | None = None
         self._ending: Ending | None = None
+        self._has_news = False  # for run.json
         self._closing, self._wake = False, threading.Event()
         self._threads: list[threading.Thread] = []  # the last is in charge, and the others hang
         self._start()
@@ -111,7 +113,14 @@ class Recorder:
         """Return whether there was still room for it in run.json."""
         if has_room := len(self.info["notes"]) < _MOST_NOTES:
             self.info["notes"].append(note)
+            self._has_news = True
         return has_room
+
+    def set_stamp_age(self, age_s: float) -> None:
+        """Keep it in run.json, for a resumption."""
+        source = self.info["source"]
+        if abs(age_s - source.get("stamp_age_s", np.inf)) > _NOTABLE_AGE_S:
+            self.info["source"], self._has_news = source | {"stamp_age_s": round(age_s, 4)}, True
 
     def fetch(self, topic: str, first: int, last: int) -> list[Any]:
         return self._log.fetch(topic, first, last)
@@ -191,7 +200,10 @@ class Recorder:
         if is_due and not is_full:
             self._synced_s = time.monotonic()
             self._raw.add_boundary(self._clock())
-        self._save(sync=is_due)
+        if with_info := is_due and self._has_news:
+            self._has_news = False
+        self._save(sync=is_due, with_info=with_info)
+        self._has_news |= with_info and bool(self._refusals)
         if is_due and time.monotonic() - self._rescued_s > _BETWEEN_RESCUES_S:
             if why := self._displaced() or (is_full and self._refusal):
                 self._move(why)

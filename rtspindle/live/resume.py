@@ -107,7 +107,9 @@ class Survivor:
         last_s = now_s - self._seconds_since_the_end()
         if abs(last_s - self.raw.last_s) < _SAME_CLOCK_S:
             last_s = self.raw.last_s
-        return Start(self.samples, last_s + 1 / self.raw.header.rate_hz), self.raw.last_s - last_s
+        next_s = last_s + 1 / self.raw.header.rate_hz
+        age_s = self._info["source"].get("stamp_age_s")
+        return Start(self.samples, next_s, age_s), self.raw.last_s - last_s
 
     def _check_time_is_left(self, duration_s: float | None) -> None:
         passed_s = self.samples / self.raw.header.rate_hz + self._seconds_since_the_end()

@@ -155,6 +155,8 @@ class Session:
         detection, intake, engine = self.detection, self._intake, self.detection.engine
         detection.outputs_need_s = self._around.deliveries.needed_s(self._clock())
         self._pass_on_notes()
+        if (age_s := intake.clockwork.end.age_s) is not None:
+            self.recorder.set_stamp_age(age_s)
         status = replace(
             status,
             stream=self._header.name,

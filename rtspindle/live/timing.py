@@ -90,6 +90,13 @@ class TimingWatch:
         if jumps := timeline.stamps.jumps:
             at_s = timeline.end.samples / self._rate_hz
             yield (id(timeline), jumps), f"The stream's stamps had jumped by {at_s:.0f} s."
+        elif timeline.stamps.is_overruled:
+            yield (
+                (id(timeline), "overruled"),
+                "The stream's stamps are older or newer than they were earlier in the night. That "
+                "is taken for a jump, and the earlier delay is kept. If you have changed the "
+                "sender's delay, start a new run.",
+            )
         elif timeline.has_offset and (assumed := assumption(timeline, config)):
             yield ("stamps", timeline.stamps.kind), assumed
 

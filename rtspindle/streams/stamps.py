@@ -26,9 +26,15 @@ _WHOLE_SAMPLES = 0.02  # how near to a whole number of samples a step must be to
 
 
 class Stamps:
-    def __init__(self, rate_hz: float, kind: Kind | None = None) -> None:
-        """`kind` is what the sender says of them, if it does."""
-        self._rate_hz, self._declared = rate_hz, kind
+    def __init__(
+        self, rate_hz: float, kind: Kind | None = None, earlier_age_s: float | None = None
+    ) -> None:
+        """`kind` is what the sender says of them, if it does.
+
+        `earlier_age_s` is what an earlier connection of the night went by. A rig's true delay does
+        not change with a reconnection, so an age that is far from it comes of a jump.
+        """
+        self._rate_hz, self._declared, self._earlier_age_s = rate_hz, kind, earlier_age_s
         self.kind: Kind = kind or "counted"  # the safe guess, since it trusts them least
         self._uneven: deque[bool] = deque(maxlen=_VOTES)
         self._mark: tuple[float, float, int] | None = None  # an arrival, its stamp and its count
@@ -38,6 +44,8 @@ class Stamps:
         self.age_s: float | None = None
         """How old the stamps are as the quickest blocks arrive, if they are on LSL's clock."""
         self.jumps = 0
+        self.is_overruled = False
+        """Whether `age_s` is the earlier connection's, and not what these stamps say."""
 
     def judge(self, count: int, stamp_s: float, arrival_s: float) -> None:
         """Call for each pull, with its last stamp. It keeps `kind` current."""
@@ -68,15 +76,13 @@ class Stamps:
             return arrival_s
         if self.kind == "counted":  # the skew is kept fresh, should they turn out to be a clock's
             self._skew_s = min(self._skew_s + _COUNT_DRIFT * count / self._rate_hz, skew_s)
-            self.age_s = None
+            self.age_s, self.is_overruled = None, False
             return arrival_s
         if step_s > _JUMP_S and skew_s < self._skew_s - _JUMP_S and self.age_s is not None:
             self.jumps += 1
         self._skew_s = min(self._skew_s + _CLOCK_DRIFT * count / self._rate_hz, skew_s)
         if offset_s is not None and not self.jumps:  # after a jump, they are off by as much
-            age_s = self._skew_s - offset_s
-            is_plausible = _PLAUSIBLE_AGE_S[0] < age_s < _PLAUSIBLE_AGE_S[1]
-            self.age_s = max(age_s, 0) if is_plausible else None
+            self._set_age(self._skew_s - offset_s)
         return stamp_s + self._skew_s
 
     def rewind(self) -> None:
@@ -86,6 +92,12 @@ class Stamps:
     def fell_back(self, arrival_s: float) -> None:
         """The last pull's stamps have jumped back, which only the caller can see."""
         self._skew_s, self.jumps = arrival_s - self.last_s, self.jumps + 1
+
+    def _set_age(self, age_s: float) -> None:
+        is_plausible = _PLAUSIBLE_AGE_S[0] < age_s < _PLAUSIBLE_AGE_S[1]
+        own_s, earlier_s = max(age_s, 0) if is_plausible else None, self._earlier_age_s
+        self.is_overruled = earlier_s is not None and abs((own_s or 0) - earlier_s) > _JUMP_S
+        self.age_s = earlier_s if self.is_overruled else own_s
 
     def _is_uneven(self, count: int, step_s: float) -> bool:
         nominal_s, paced_s = count / self._rate_hz, count * self._pace_s

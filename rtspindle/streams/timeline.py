@@ -57,6 +57,8 @@ class Start(NamedTuple):
 
     samples: int = 0
     next_s: float = 0.0
+    age_s: float | None = None
+    """The delay that it took from the stamps, once it had judged them."""
 
 
 class Clockwork(ABC):
@@ -78,6 +80,10 @@ class Clockwork(ABC):
         """Return what has waited in vain for later blocks; by default, all that is left."""
         return []
 
+    @property
+    def _age_s(self) -> float | None:
+        return self._start.age_s
+
     def _span(self, missing: int, count: int, own: Line, arrival_s: float) -> Span:
         """`own` counts from this connection's first sample."""
         if self._first is None:
@@ -86,7 +92,7 @@ class Clockwork(ABC):
             self._first = self._start.samples + missing
         line = Line(own.time_s(-self._first), own.period_s)
         samples = self.end.samples + missing + count
-        self.end = Start(samples, line.time_s(samples))
+        self.end = Start(samples, line.time_s(samples), self._age_s)
         return Span(missing, count, line, arrival_s)
 
 
@@ -115,7 +121,8 @@ class Timeline(Clockwork):
     ) -> None:
         super().__init__(start)
         self._rate_hz, self._gap_s = rate_hz, gap_s
-        self.stamps, self.rhythm, self.floor = Stamps(rate_hz, kind), Rhythm(rate_hz), Floor()
+        self.stamps = Stamps(rate_hz, kind, start.age_s)
+        self.rhythm, self.floor = Rhythm(rate_hz), Floor()
         self._settling: list[tuple[NDArray[np.float64], float]] | None = []
         self._offset_s: float | None = None
         self._doubted: list[tuple[_Pull, float]] = []  # each with its height over the floor
@@ -162,6 +169,12 @@ class Timeline(Clockwork):
         if now_s == math.inf:
             self._let_through(len(self._doubted))
         return self._release()
+
+    @property
+    def _age_s(self) -> float | None:
+        """A backlog at the start makes the stamps look old, so the floor must have been found."""
+        is_judged = self.has_offset and self.floor.is_fitted
+        return self.stamps.age_s or 0 if is_judged else self._start.age_s
 
     @property
     def _lasting_s(self) -> float:

@@ -7,6 +7,8 @@ import pytest
 import pyxdf
 
 from rtspindle import Controller, Engine, Service, UserError, detect, read_run, verify
+from rtspindle.live.resume import Survivor
+from rtspindle.runs.folder import read_info
 from tests.helpers import PATIENCE_S, free_endpoint, until
 
 SETTINGS = [
@@ -117,6 +119,23 @@ def stopped(serve, amplifier, name, night, tmp_path):
         controller.set("protocol.level.ceiling", 0.2)
     running.stop()
     return tmp_path / "run", amplifier
+
+
+def test_the_stamps_age_is_saved_during_the_run_and_handed_to_the_resumption(
+    serve, amplifier, name, night, tmp_path
+):
+    def is_saved():
+        amplifier.send(night.samples[:25])
+        return "stamp_age_s" in read_info(tmp_path / "run")["source"]
+
+    running, amplifier = serve(), amplifier(name, night.labels)
+    amplifier.send(night.samples[:25])
+    running.reaches(stream=name)
+    until(is_saved)
+    running.stop()
+    survivor = Survivor(tmp_path / "run", None)
+    survivor.lock.close()
+    assert survivor.join_clocks(0)[0].age_s == 0
 
 
 def contents(folder):

@@ -86,6 +86,16 @@ def test_a_jump_of_the_stamps_alone_is_no_gap_and_moves_no_time(link, jump_s, at
     assert np.abs(errors_s(link, made)).max() < 0.005
 
 
+@pytest.mark.parametrize("was_seen", [True, False])
+@pytest.mark.parametrize("jump_s", [-15, -0.3, -0.08, 0, 0.08, 0.3])
+@pytest.mark.parametrize("delay_s", [0.0003, 0.1])
+def test_nor_does_a_jump_move_the_next_connections_times(delay_s, jump_s, was_seen):
+    link = Link(transport_s=delay_s)
+    first, _ = blocks(replace(link, jumps=((6, jump_s * was_seen),)), 10)
+    _, made = blocks(replace(link, offset_s=jump_s), 10, age_s=first.end.age_s)
+    assert np.abs(errors_s(link, made)).max() < 0.002
+
+
 @pytest.mark.parametrize("scale", [0, 1e-3, 1e9, np.nan])
 @pytest.mark.parametrize("stamps", ["push", "count"])
 def test_stamps_that_are_not_in_seconds_give_way_to_arrivals(stamps, scale):
