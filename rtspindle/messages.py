@@ -10,7 +10,9 @@ from typing import Literal, TypeAlias
 TrialType: TypeAlias = Literal["spindle", "theta_burst", "downstate"]
 EventStatus: TypeAlias = Literal["trigger", "confirmed", "rejected"]
 StateName: TypeAlias = Literal["warmup", "nrem", "not_nrem", "artifact", "gap"]
-FlagName: TypeAlias = Literal["ok", "nan", "flat", "clipped", "mains", "scale", "artifact"]
+FlagName: TypeAlias = Literal[
+    "ok", "nan", "flat", "clipped", "mains", "scale", "artifact", "not_eeg"
+]
 
 
 @dataclass(frozen=True, slots=True)

@@ -8,6 +8,8 @@ from rtspindle.config.base import Names, Settings
 
 LONGEST_LEAD_S = 0.5
 
+ChannelType = Literal["eeg", "emg", "other", "unknown"]
+
 NOT_BRAIN = (
     *(
         "*EOG*",
@@ -38,6 +40,10 @@ NOT_BRAIN = (
     ),
     *("TRIG*", "STI *", "STI[0-9]*", "STIM*", "Status", "MKR*", "*Marker*", "Event*"),
     *("DC[0-9]*", "$*", "TTL*"),
+    *("[LR] Leg", "Left Leg", "Right Leg", "[LR]AT", "Tib*", "Chest", "Nasal*", "CPAP*", "PPG*"),
+    *("*Counter*", "*Sample*Index*", "*Time*stamp*", "Packet*", "Package*", "Battery*"),
+    *("ACC[XYZ]", "ACC[ _-][XYZ]", "Accel*", "Gyro*", "Mag[XYZ]", "Mag[ _-][XYZ]", "GSR*", "EDA"),
+    *("Analog Channel*", "Digital Channel*", "Interpolated", "Left AUX", "Right AUX"),
 )
 
 
@@ -113,6 +119,14 @@ class Montage(Settings):
     )
     ignore: Names = Field(
         NOT_BRAIN, description="Labels or patterns that are not brain, unless picked by name."
+    )
+    types: dict[str, ChannelType] = Field(
+        {},
+        description='By label: "emg", "other", "unknown" (to be judged by its signal), or "eeg", '
+        "which also overrules the patterns above.",
+    )
+    find_types: bool = Field(
+        True, description="Complete types from the types and units that the source declares."
     )
 
     @model_validator(mode="after")

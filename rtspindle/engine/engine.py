@@ -12,6 +12,7 @@ from rtspindle.config.signal import LONGEST_LEAD_S
 from rtspindle.detectors.common.clock import State
 from rtspindle.detectors.common.outbox import MAX_CHANNELS, Outcome, Topic
 from rtspindle.engine.changes import changed
+from rtspindle.engine.inspection import Inspector
 from rtspindle.engine.kernel import compile_engine
 from rtspindle.engine.machine import Machine
 from rtspindle.engine.montage import resolve_montage
@@ -62,11 +63,15 @@ class Engine:
         self.channels = tuple(channel.name for channel in montage.brain)
         """The names of the channels that are detected on."""
         self.emg_channels = tuple(channel.name for channel in montage.emg)
-        self.notes = tuple(self._machine.notes)
-        """What the rate or the montage could not support, and anything else that is unusual."""
+        self._inspector = Inspector(self._machine, labels, montage)
         self._sequencer = Sequencer(self._machine.config, self.rate_hz, self.channels)
         self.samples = 0
         """How many samples have passed, gaps included."""
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the rate or the montage could not support, and what has been found in the signal."""
+        return (*self._machine.notes, *self._inspector.notes)
 
     @property
     def state(self) -> StateName:
@@ -91,7 +96,11 @@ class Engine:
         while len(samples):
             if scheduler:
                 self._machine.expect_train(scheduler.last_train_s)
-            taken = advance(self._machine.cores, self._machine.tiles, samples)
+            room = self._inspector.room
+            ahead = samples if len(samples) <= room else samples[:room]
+            taken = advance(self._machine.cores, self._machine.tiles, ahead)
+            if self._inspector.is_looking:
+                self._inspector.passed(samples[:taken])
             self.samples += taken
             if self._collector.posted[0] or self._sequencer.next_due < self.samples:
                 messages += self._sequencer.take(self._collector.collect(), self.samples - 1)

@@ -68,8 +68,12 @@ def take_in(front: Front, health: Health, samples: NDArray[np.float32]) -> None:
 @kernel
 def _form_reference(front: Front, health: Health) -> None:
     inputs, total, resting, fault = front.inputs, 0.0, 0, Flag.ARTIFACT
+    count = front.reference_count
     for index in range(front.reference_count):
         member = front.references[index]
+        if inputs.foreign[member.input]:
+            count -= 1
+            continue
         step, member.previous = (
             inputs.values[member.input] - member.previous,
             inputs.values[member.input],
@@ -80,9 +84,9 @@ def _form_reference(front: Front, health: Health) -> None:
         total += member.share
         resting += member.resting > 0
         fault = worse(fault, inputs.faults[member.input])
-    inputs.values[REFERENCE] = total / front.reference_count
+    inputs.values[REFERENCE] = total / max(count, 1)
     # One dead ear spoils a linked reference, but one dead channel does not spoil an average.
-    if 2 * resting >= front.reference_count:
+    if 2 * resting >= count:
         inputs.faults[REFERENCE], inputs.faulty = fault, True
 
 

@@ -109,6 +109,12 @@ class Machine:
             aim(core.aim.predictor, config.protocol)
             core.aim.troughs.min_depth_uv = config.protocol.min_amplitude_uv
 
+    def set_foreign(self, column: int, is_foreign: bool) -> None:
+        """Flag one of the source's columns as not EEG, or take it back."""
+        inputs = self.core.front.inputs
+        index = list(inputs.columns[: inputs.count]).index(column)
+        inputs.foreign[index], inputs.adrift[index] = is_foreign, 1
+
     def set_lead(self, decision_lead_s: float) -> None:
         if self.core.aim.predictor.enabled:
             set_lead(self.core.aim.predictor, decision_lead_s, self.core.clock)

@@ -28,6 +28,8 @@ class Montage:
     emg: tuple[Derivation, ...]
     reference: tuple[str, ...]  # subtracted from the brain channels that are not bipolar
     notes: tuple[str, ...]
+    doubted: frozenset[str]
+    """The labels that only their signal can show to be EEG."""
 
     @property
     def labels(self) -> set[str]:
@@ -39,8 +41,10 @@ class Montage:
 def resolve_montage(wanted: settings.Montage, labels: Sequence[str], source: str) -> Montage:
     """`source` names the file or stream in messages."""
     picked = [_derivation(name, labels, source) for name in wanted.channels]
-    emg = [label for label in labels if matches(label, wanted.emg)]
-    brain = [label for label in labels if not matches(label, (*wanted.emg, *wanted.ignore))]
+    types = _types(wanted, labels)
+    emg = [label for label in labels if types[label] == "emg"]
+    brain = [label for label in labels if types[label] in ("eeg", "unknown")]
+    named = {end for each in picked for end in (each.plus, each.minus)}
     if wanted.reference == "average":
         reference = brain
     else:
@@ -55,9 +59,13 @@ def resolve_montage(wanted: settings.Montage, labels: Sequence[str], source: str
     else:
         pairs = ([find_label(end, labels, source) for end in pair] for pair in wanted.bipolar)
         picked += [_pair(*pair) for pair in pairs]
-    notes = []
-    if not wanted.channels and (ignored := [x for x in labels if x not in (*brain, *emg)]):
-        notes.append(f"Not taken for brain, by montage.ignore: {listing(ignored)}.")
+    notes = notes_on_left_out(wanted, labels)
+    if strays := [
+        name
+        for name, kind in wanted.types.items()
+        if kind == "eeg" and not wanted.channels and not _candidates(name, labels)
+    ]:
+        notes.append(f"No channel matches montage.types: {listing(strays)}.")
     if not emg and wanted.emg and wanted.emg != settings.Montage().emg:
         notes.append(f"No channel matches montage.emg: {listing(wanted.emg)}.")
     if not picked:
@@ -74,9 +82,47 @@ def resolve_montage(wanted: settings.Montage, labels: Sequence[str], source: str
             raise UserError(f'"{channel.plus}" is referenced to itself, which leaves nothing.')
     picked = list(dict.fromkeys(picked))
     muscle = (Derivation(label, label) for label in emg)
-    return Montage(
-        tuple(picked), tuple(m for m in muscle if m not in picked), tuple(reference), tuple(notes)
+    if wanted.reference != "average":
+        named |= set(reference)
+    if not isinstance(wanted.bipolar, str):
+        named |= {end for each in picked if each.minus for end in (each.plus, each.minus)}
+    used = {end for each in picked for end in (each.plus, each.minus)} | set(reference)
+    doubted = frozenset(
+        label for label in brain if types[label] == "unknown" and label in used - named
     )
+    return Montage(
+        tuple(picked),
+        tuple(m for m in muscle if m not in picked),
+        tuple(reference),
+        tuple(notes),
+        doubted,
+    )
+
+
+def notes_on_left_out(wanted: settings.Montage, labels: Sequence[str]) -> list[str]:
+    types, notes = _types(wanted, labels), []
+    others = [label for label in labels if types[label] == "other" and not wanted.channels]
+    if by_type := [label for label in others if not matches(label, wanted.ignore)]:
+        notes.append(f"Not taken for brain, by type or unit (montage.types): {listing(by_type)}.")
+    if by_label := [label for label in others if label not in by_type]:
+        notes.append(f"Not taken for brain, by montage.ignore: {listing(by_label)}.")
+    return notes
+
+
+def _types(wanted: settings.Montage, labels: Sequence[str]) -> dict[str, settings.ChannelType]:
+    """The patterns go before what is declared: a leg is EMG too, but no use to the gate."""
+    given = {
+        label: kind for name, kind in wanted.types.items() for label in _candidates(name, labels)
+    }
+    types: dict[str, settings.ChannelType] = {}
+    for label in labels:
+        kind = given.get(label)
+        if kind != "eeg" and matches(label, wanted.emg):
+            kind = "emg"
+        elif kind != "eeg" and matches(label, wanted.ignore):
+            kind = "other"
+        types[label] = kind or "eeg"
+    return types
 
 
 def find_label(name: str, labels: Sequence[str], source: str) -> str:

@@ -64,7 +64,8 @@ class VendorRecording(Recording):
         if others := [name for index, name in enumerate(names) if index not in self._picks]:
             self.note_on(f"Left out, not being voltages: {listing(others)}.")
         self.channels = tuple(
-            ChannelInfo(names[index], units[index], float(info["sfreq"])) for index in self._picks
+            ChannelInfo(names[index], units[index], float(info["sfreq"]), type=kinds[index])
+            for index in self._picks
         )
         self._skips = self._find_breaks()
 

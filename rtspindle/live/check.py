@@ -25,6 +25,7 @@ from rtspindle.live.timing import assumption
 from rtspindle.messages import FlagChange, Gap
 from rtspindle.sources.channels import name_channels, scales_uv, to_microvolts, unless_ones
 from rtspindle.sources.header import StreamHeader
+from rtspindle.sources.types import with_declared_types
 from rtspindle.streams import lsl
 from rtspindle.streams.connection import Connection
 from rtspindle.streams.timeline import Clockwork, Timeline
@@ -70,8 +71,10 @@ def check(
             name_channels(header.channels, config.hardware),
             f'The stream "{header.name}"',
         )
+        channels = dict(zip(labels, header.channels, strict=True))
+        config = with_declared_types(config, channels)
         engine = Engine(config, header.rate_hz, labels, source)
-        scales = scales_uv(dict(zip(labels, header.channels, strict=True)), config.hardware, notes)
+        scales = scales_uv(channels, config.hardware, notes)
         blocks: SimpleQueue[Block] = SimpleQueue()
         limit = round(duration_s * header.rate_hz)
         with closing(Intake(connection, config, blocks.put, limit=limit)) as intake:

@@ -37,6 +37,7 @@ from rtspindle.sources.channels import (
     unused_settings,
 )
 from rtspindle.sources.header import StreamHeader
+from rtspindle.sources.types import with_declared_types
 
 
 class Audience(Protocol):
@@ -57,11 +58,12 @@ class Detection:
     def __init__(
         self, config: Config, header: StreamHeader, clock: Callable[[], float], audience: Audience
     ) -> None:
+        labels = name_channels(header.channels, config.hardware)
+        channels = dict(zip(labels, header.channels, strict=True))
+        config = with_declared_types(config, channels)
         self._config, self._clock, self._audience = config, clock, audience
         self.notes: list[str] = []
-        labels = name_channels(header.channels, config.hardware)
         self.engine = Engine(config, header.rate_hz, labels, f'The stream "{header.name}"')
-        channels = dict(zip(labels, header.channels, strict=True))
         scales = scales_uv(channels, config.hardware, self.notes)
         self.scales_uv, self._scales = dict(zip(labels, scales, strict=True)), unless_ones(scales)
         self.notes += unused_settings(header.channels, config)

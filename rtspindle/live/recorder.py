@@ -112,7 +112,7 @@ class Recorder:
     def add_note(self, note: str) -> bool:
         """Return whether there was still room for it in run.json."""
         if has_room := len(self.info["notes"]) < _MOST_NOTES:
-            self.info["notes"].append(note)
+            self.info["notes"] = [*dict.fromkeys([*self.info["notes"], note])]
             self._has_news = True
         return has_room
 

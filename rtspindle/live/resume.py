@@ -12,6 +12,7 @@ from typing import Any
 
 from rtspindle.config import Config
 from rtspindle.config.load import validate
+from rtspindle.config.signal import NOT_BRAIN
 from rtspindle.errors import UserError, listing
 from rtspindle.files.recording import Piece
 from rtspindle.files.xdf import XdfRecording
@@ -31,6 +32,11 @@ def check_same_settings(folder: Path, config: Config) -> None:
     recorded = validate(read_info(folder)["config"]).model_dump(mode="json")
     wanted = config.model_dump(mode="json")
     wanted["hardware"]["usual_lead_s"] = recorded["hardware"]["usual_lead_s"]
+    wanted["montage"]["types"] = recorded["montage"]["types"] | wanted["montage"]["types"]
+    if not recorded["montage"]["find_types"]:  # as in format 1, which had other defaults
+        wanted["montage"]["find_types"] = False
+        if config.montage.ignore == NOT_BRAIN:
+            wanted["montage"]["ignore"] = recorded["montage"]["ignore"]
     for group, key in (("hardware", "lead_s"), ("stream", "gap_s")):  # format 1 filled these in
         if wanted[group][key] is None:
             wanted[group][key] = recorded[group][key]

@@ -78,6 +78,7 @@ class Session:
         if plan.survivor:
             plan.survivor.check_stream(self._header)
         self.detection = Detection(plan.config, self._header, self._clock, self)
+        self._engine_notes = set(self.detection.engine.notes)
         self._blocks: SimpleQueue[Block] = SimpleQueue()
         self._added_bytes = self._taken_bytes = 0  # each is written by one thread only
         self._gap_warned_s, self._source_id = -math.inf, self._header.source_id
@@ -248,7 +249,12 @@ class Session:
             }
             notes = self.detection.notes
             writer = RunWriter.create(
-                plan.out, run_id, plan.config, source, notes, endpoints=plan.endpoints
+                plan.out,
+                run_id,
+                self.detection.engine.config,
+                source,
+                notes,
+                endpoints=plan.endpoints,
             )
         with ExitStack() as undo:
             self._lock = undo.enter_context(
@@ -303,8 +309,12 @@ class Session:
             self.failure = error
 
     def _pass_on_notes(self) -> None:
+        notes = [each for each in self.detection.engine.notes if each not in self._engine_notes]
+        self._engine_notes.update(notes)
         while self._intake.notes:
-            if self.recorder.add_note(note := self._intake.notes.popleft()):
+            notes.append(self._intake.notes.popleft())
+        for note in notes:
+            if self.recorder.add_note(note):
                 log.warning(note)
 
     def _blocking_flags(self) -> dict[str, FlagName]:

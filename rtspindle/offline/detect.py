@@ -107,7 +107,8 @@ def prepare(
     if isinstance(hypnogram, str | os.PathLike):
         hypnogram = Hypnogram(hypnogram)
     armed = bool(config.protocol) and (armed or not recording.has_commands)
-    return Job(Signal(recording, config, rate_hz), config, hypnogram, armed=armed)
+    signal = Signal(recording, config, rate_hz)
+    return Job(signal, signal.config, hypnogram, armed=armed)
 
 
 class Job:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from rtspindle.config import Config
-from rtspindle.engine.montage import resolve_montage
+from rtspindle.engine.montage import notes_on_left_out, resolve_montage
 from rtspindle.errors import UserError, listing
 from rtspindle.files.readers import open_file
 from rtspindle.files.recording import USUAL_GAP_S, Piece, Recording
@@ -23,6 +23,7 @@ from rtspindle.sources.channels import (
     unless_ones,
     unused_settings,
 )
+from rtspindle.sources.types import with_declared_types
 
 MAX_RATE_HZ = 1e6
 
@@ -61,6 +62,8 @@ class Signal:
         recording.gap_s = config.stream.gap_s or USUAL_GAP_S
         names = name_channels(recording.channels, config.hardware)
         channels = dict(zip(names, recording.channels, strict=True))
+        self.config = config = with_declared_types(config, channels)
+        """The settings, with what the recording declares of its channels."""
         rates = {name: channel.rate_hz for name, channel in channels.items()}
         montage, wanted = resolve_montage(config.montage, names, self.name), config.montage
 
@@ -85,6 +88,8 @@ class Signal:
         self._columns = {label: names.index(label) for label in self.labels}
         self.channels = {label: channels[label] for label in self.labels}
         self._setting_notes = unused_settings(recording.channels, config)
+        unread = [name for name in names if name not in self._columns]  # the engine names the rest
+        self._setting_notes += notes_on_left_out(wanted, unread)
         self.scales_uv = scales_uv(self.channels, config.hardware, self._setting_notes)
         self.duration_s: float | None = None
         """Gaps included. It is known once the signal has been read through."""

@@ -75,6 +75,8 @@ def _signal(night: Night) -> Iterator[str]:
     if mains_hz := config.mains.frequencies_hz:
         yield f"Mains was notched at {_joined(f'{hz:g}' for hz in mains_hz)} Hz."
     yield "A channel was left out while it was flat, clipped, or swamped by mains or artifact."
+    if "unknown" in config.montage.types.values():
+        yield "A channel of no declared unit was used only while its signal looked like EEG."
 
 
 def _gate(config: Config) -> str:

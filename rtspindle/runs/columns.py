@@ -92,6 +92,7 @@ FLAGS: Columns = {
         mains="Mains swamped it.",
         scale="It was far too large or too small to be EEG in microvolts.",
         artifact="It had a transient too large to be EEG.",
+        not_eeg="Its source did not say what it was, and it looked like a counter or like noise.",
     ),
     "channel": _column("The channel."),
 }

@@ -197,6 +197,8 @@ def read_info(folder: Path) -> Info:
         raise UserError(f"{path} is damaged, or was not written by rtspindle.")
     if info["format_version"] > FORMAT_VERSION:
         raise UserError(f"{folder} was written by a newer rtspindle. Upgrade to read it.")
+    if info["format_version"] == 1:  # it went by labels alone, and its tables must come out again
+        info["config"].setdefault("montage", {}).setdefault("find_types", False)
     return info
 
 

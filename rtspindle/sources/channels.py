@@ -33,6 +33,8 @@ class ChannelInfo:
     counts: bool = False
     """Whether its samples are whole numbers straight from the converter."""
     count_uv: float | None = None
+    type: str = ""
+    """Such as EEG, EMG or ACC."""
 
 
 def uv_per(unit: str) -> float | None:

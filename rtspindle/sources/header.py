@@ -76,7 +76,14 @@ def parse_header(xml: str, source: str) -> StreamHeader:
         rate_hz=rate_hz or 0.0,
         dtype=dtype,
         channels=tuple(
-            ChannelInfo(_field(each, "label"), _field(each, "unit"), rate_hz, counts, count_uv)
+            ChannelInfo(
+                _field(each, "label"),
+                _field(each, "unit"),
+                rate_hz,
+                counts,
+                count_uv,
+                _field(each, "type"),
+            )
             for each in described
         ),
         replay_speed=_positive(root, "desc/rtspindle/speed"),

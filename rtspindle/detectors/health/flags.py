@@ -31,6 +31,7 @@ class Flag(IntEnum):
     FLAT = 4
     CLIPPED = 5
     NAN = 6
+    NOT_EEG = 7
 
 
 class Health(Record):

@@ -35,6 +35,7 @@ class Inputs(Record):
     previous: ByInput
     offsets: ByInput
     adrift: ByInput  # 1 until the offset makes the signal go on from the held value
+    foreign: ByInput  # 1 while it does not look like EEG, and then it stays adrift
     repeats: ByInput
     lowest: ByInput
     highest: ByInput
@@ -87,6 +88,8 @@ def _admit_one(inputs: Inputs, health: Health, index: int, x: float) -> None:
 def _fault(inputs: Inputs, health: Health, index: int, x: float) -> Flag:
     lowest, highest, repeats = inputs.lowest[index], inputs.highest[index], inputs.repeats[index]
     at_extreme = lowest < highest and not lowest < x < highest
+    if inputs.foreign[index]:
+        return Flag.NOT_EEG
     if not math.isfinite(x):
         return Flag.NAN
     if abs(x) >= health.rail_uv or (at_extreme and repeats >= health.clipped_samples):
