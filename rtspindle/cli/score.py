@@ -2,12 +2,18 @@
 
 import json
 import math
+from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from rtspindle.cli import options as opt
 from rtspindle.cli import output
+from rtspindle.errors import UserError
+
+if TYPE_CHECKING:
+    from rtspindle.files.scoring.hypnogram import Hypnogram
 
 _FIGURES = {
     "marked": "d",
@@ -23,9 +29,9 @@ _FIGURES = {
 def score(
     folder: Annotated[Path, Argument(metavar="DIR", help="A run folder.")],
     marks: Annotated[
-        list[Path],
-        Argument(metavar="MARKS...", help="Onset and duration in seconds, a mark a line."),
-    ],
+        list[Path] | None,
+        Argument(metavar="MARKS", help="Onset and duration in seconds, a mark a line."),
+    ] = None,
     trial_type: Annotated[
         str, Option("--type", metavar="KIND", help="What was marked.")
     ] = "spindle",
@@ -34,10 +40,22 @@ def score(
     end: Annotated[float, Option(metavar="SECONDS", help="And where it ends.")] = math.inf,
     overlap: Annotated[float, Option(metavar="IOU", help="The least, for a match.")] = 0.2,
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
+    hypnogram: Annotated[
+        Path | None, Option(metavar="FILE", help="Scored stages, to compare the gate with.")
+    ] = None,
+    epoch: opt.Epoch = None,
+    offset: opt.Offset = None,
+    nrem: opt.Nrem = None,
 ) -> None:
-    """Compare a run with your own marks. Marks in several files are joined."""
+    """Compare a run's events with your own marks, or its gate with a hypnogram."""
     from rtspindle.analysis.score import score as compare
 
+    scoring = opt.gather_hypnogram(hypnogram, epoch, offset, nrem)
+    if scoring and not marks:
+        _score_gate(folder, scoring, start, end, as_json=as_json)
+        return
+    if scoring or not marks:
+        raise UserError("Give either files of marks, or --hypnogram FILE.")
     result = compare(
         folder,
         marks,
@@ -61,3 +79,27 @@ def score(
     ]
     output.print_table((trial_type, *_FIGURES), rows, numbers_from=1)
     print("Delay is from the start of the mark to the trigger, or to the confirmed event's onset.")
+
+
+def _score_gate(
+    folder: Path, hypnogram: "Hypnogram", start_s: float, end_s: float, *, as_json: bool
+) -> None:
+    from rtspindle.analysis.gate_score import score_gate
+    from rtspindle.runs.run import read_run
+
+    result = score_gate(read_run(folder), hypnogram, start_s, end_s)
+    output.say_notes(result.notes)
+    if as_json:
+        print(json.dumps({"gate": [asdict(each) for each in result.stages]}, indent=2))
+        return
+    rows = [
+        (
+            each.stage.upper(),
+            "yes" if each.is_nrem else "no",
+            output.clock_text(each.scored_s),
+            f"{each.open_share:.1%}",
+        )
+        for each in result.stages
+    ]
+    output.print_table(("stage", "NREM", "scored", "gate open"), rows, numbers_from=2)
+    print("The warm-up and any gaps are left out.")

@@ -25,6 +25,9 @@ class Scoring:
     """Where the last stage ends, or starts if it has no end."""
     is_open_ended: bool
     assumptions: list[str]
+    stages: list[Scored]
+    nrem: set[str]
+    """Which of the stages' names mean NREM."""
 
     def notes(self, duration_s: float | None) -> list[str]:
         """What was assumed, and how it fits a recording of this length, if that is known."""
@@ -95,7 +98,8 @@ class Hypnogram:
         last, is_open_ended = scored[-1], math.isinf(scored[-1].end_s)
         end_s = (last.onset_s if is_open_ended else last.end_s) + self.offset_s
         changes = [change for change in changes if math.isfinite(change[0])]
-        return Scoring(str(path), changes, end_s, is_open_ended, notes)
+        stages = [Scored(at_s + self.offset_s, to_s + self.offset_s, s) for at_s, to_s, s in scored]
+        return Scoring(str(path), changes, end_s, is_open_ended, notes, stages, nrem)
 
     def _named(self) -> tuple[str, ...]:
         many = isinstance(self.nrem, Iterable) and not isinstance(self.nrem, str)
