@@ -6,10 +6,11 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import signal
 
 from rtspindle.config import Config, load_config
 from rtspindle.errors import UserError, listing
-from rtspindle.messages import TrialType
+from rtspindle.messages import NREM_STAGES, TrialType
 from rtspindle.simulator.rigs import RIGS, Rig, SleepStage
 
 Floats: TypeAlias = NDArray[np.float64]
@@ -29,11 +30,13 @@ _SLOT_SHARES: dict[Kind, float] = {
     "theta_burst": 0.04,
     "downstate": 0.55,
 }
+_DOWNSTATE_SHARES: dict[SleepStage, float] = {"n2": 0.06, "n3": 0.7}  # in place of the above
 _CHANNEL_SHARE = 0.75  # the chance that a channel takes part in an event
 _CHIRP_HZ_PER_S = -0.8
 _GAMMA_FROM_HZ = 40
 _GAMMA_DROP = 0.4  # of its amplitude, at the trough
-_EMG_RMS_UV: dict[SleepStage, float] = {"wake": 30, "nrem": 6, "rem": 3}
+_EMG_RMS_UV: dict[SleepStage, float] = {"wake": 30, "n2": 6, "n3": 6, "nrem": 6, "rem": 3}
+_NOISE_BAND_HZ = 50
 
 
 class PlantedEvent(NamedTuple):
@@ -71,12 +74,16 @@ def simulate(
     rate_hz: float | None = None,
     mains_uv: float = 10,
     artifacts_per_hour: float = 6,
+    low_pass_hz: float | None = None,
+    high_pass_hz: float | None = None,
+    noise_uv: float = 0,
 ) -> Night:
     """Simulate what a profile's amplifier would record.
 
-    `stages` are ("wake" | "nrem" | "rem", seconds), repeated to fill the night. Events peak at
-    `strength` times the NREM background's median envelope in their band. `channels` keeps only the
-    first so many brain channels.
+    `stages` are (stage, seconds), repeated to fill the night. A stage is "wake", "nrem" or "rem",
+    and for a primate also "n2" or "n3". Events peak at `strength` times the NREM background's
+    median envelope in their band. `channels` keeps only the first so many brain channels. These
+    pass the amplifier's second-order filters, and then gain its noise: `noise_uv` RMS below 50 Hz.
     """
     if profile not in RIGS:
         raise UserError(f'The simulator has no profile "{profile}". It has: {listing(RIGS)}.')
@@ -84,11 +91,12 @@ def simulate(
         raise UserError(f"A simulated night must last 1 s or more, not {duration_s:g}.")
     rig, rng = RIGS[profile], np.random.default_rng(seed)
     rate_hz, brain = rate_hz or rig.rate_hz, rig.labels[:channels]
-    config, spans = load_config(profile), tuple(_lay_out(stages, duration_s))
+    config, spans = load_config(profile), tuple(_lay_out(stages, duration_s, rig))
     times = np.arange(round(duration_s * rate_hz)) / rate_hz
     samples = np.empty((len(times), len(brain) + rig.has_emg), np.float32)
 
-    shares = {stage: _share(stage, spans, times) for stage in rig.spectra}
+    used = {"wake", "nrem", "rem", *(stage for stage, _, _ in spans)}
+    shares = {stage: _share(stage, spans, times) for stage in rig.spectra if stage in used}
     for column in range(len(brain)):
         parts = (
             share * _noise(rig, stage, len(times), rate_hz, rng) for stage, share in shares.items()
@@ -109,17 +117,42 @@ def simulate(
     for onset in artifacts:
         start, stop = np.searchsorted(times, (onset, onset + 1))
         _add_movement(samples[start:stop], rig, rng)
+    _amplify(samples[:, : len(brain)], rate_hz, low_pass_hz, high_pass_hz, noise_uv, rng)
     samples += (mains_uv * np.sin(2 * np.pi * rig.mains_hz * times))[:, None]
     if rail_uv := config.hardware.rail_uv:
         np.clip(samples, -rail_uv, rail_uv, out=samples)
     return Night(samples, rate_hz, brain + ("EMG",) * rig.has_emg, spans, tuple(events), artifacts)
 
 
+def _amplify(
+    samples: NDArray[np.float32],
+    rate_hz: float,
+    low_pass_hz: float | None,
+    high_pass_hz: float | None,
+    noise_uv: float,
+    rng: np.random.Generator,
+) -> None:
+    corners: dict[Literal["lowpass", "highpass"], float | None]
+    corners = {"lowpass": low_pass_hz, "highpass": high_pass_hz}
+    for kind, hz in corners.items():
+        if hz is None:
+            continue
+        if not 0 < hz < rate_hz / 2:
+            raise UserError(f"A filter must lie between 0 and {rate_hz / 2:g} Hz, not at {hz:g}.")
+        samples[:] = signal.sosfilt(
+            signal.butter(2, hz, kind, fs=rate_hz, output="sos"), samples, 0
+        )
+    if noise_uv:
+        samples += noise_uv * np.sqrt(rate_hz / 2 / _NOISE_BAND_HZ) * rng.normal(size=samples.shape)
+
+
 def _lay_out(
-    stages: Sequence[tuple[SleepStage, float]], duration_s: float
+    stages: Sequence[tuple[SleepStage, float]], duration_s: float, rig: Rig
 ) -> Iterator[tuple[SleepStage, float, float]]:
-    if not stages or any(stage not in _EMG_RMS_UV or length <= 0 for stage, length in stages):
-        raise UserError('Each stage must be ("wake", "nrem" or "rem", a length in seconds).')
+    if not stages or any(stage not in rig.spectra or length <= 0 for stage, length in stages):
+        raise UserError(
+            f"Each stage must be a name and its seconds. Names: {listing(rig.spectra)}."
+        )
     onset_s = 0.0
     while onset_s < duration_s:
         for stage, length_s in stages:
@@ -160,9 +193,12 @@ def _plan_events(
         for name, detector in config.detectors.items()
     }
     kinds = [*_SLOT_SHARES, None]
-    chances = [*_SLOT_SHARES.values(), 1 - sum(_SLOT_SHARES.values())]
     for stage, onset_s, length_s in spans:
-        slots = int(length_s / _SLOT_S) if stage == "nrem" else 0
+        shares = _SLOT_SHARES | {
+            "downstate": _DOWNSTATE_SHARES.get(stage, _SLOT_SHARES["downstate"])
+        }
+        chances = [*shares.values(), 1 - sum(shares.values())]
+        slots = int(length_s / _SLOT_S) if stage in NREM_STAGES else 0
         for slot in range(slots):
             kind = kinds[rng.choice(len(kinds), p=chances)]
             trough_s = onset_s + slot * _SLOT_S + rng.uniform(0.8, 1.4)

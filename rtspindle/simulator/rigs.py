@@ -9,7 +9,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-SleepStage: TypeAlias = Literal["wake", "nrem", "rem"]
+SleepStage: TypeAlias = Literal["wake", "n2", "n3", "nrem", "rem"]
 
 _STEP_HZ = 0.01
 _GRID_HZ = np.arange(0, 50, _STEP_HZ)
@@ -59,7 +59,9 @@ def _primate(size_uv: float) -> dict[SleepStage, Spectrum]:
     return {
         "wake": Spectrum(0.8 * size_uv, 1.5, 1.3, rhythm_hz=10, rhythm_height=6),
         "nrem": Spectrum(size_uv, 1.5, 2.2),
-        "rem": Spectrum(0.6 * size_uv, 1.5, 1.55, rhythm_hz=6, rhythm_height=0.5),
+        "rem": Spectrum(0.6 * size_uv, 1.5, 1.35, rhythm_hz=6, rhythm_height=0.5),
+        "n2": Spectrum(0.65 * size_uv, 1.8, 2.2),
+        "n3": Spectrum(1.7 * size_uv, 1.2, 2.5),
     }
 
 
