@@ -4,15 +4,22 @@ Times are seconds from the first sample, gaps included. `sample` is the index of
 that the engine had seen when it sent the message.
 """
 
+import math
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, get_args
+
+from rtspindle.errors import UserError, listing
 
 TrialType: TypeAlias = Literal["spindle", "theta_burst", "downstate"]
 EventStatus: TypeAlias = Literal["trigger", "confirmed", "rejected"]
 StateName: TypeAlias = Literal["warmup", "nrem", "not_nrem", "artifact", "gap"]
+StageName: TypeAlias = Literal["wake", "n2", "n3", "nrem", "rem", "unknown"]
 FlagName: TypeAlias = Literal[
     "ok", "nan", "flat", "clipped", "mains", "scale", "artifact", "not_eeg"
 ]
+
+NREM_STAGES = ("n2", "n3", "nrem")
+GIVEN_STAGE_S = 60.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,6 +82,15 @@ class StateChange:
 
 
 @dataclass(frozen=True, slots=True)
+class StageChange:
+    """The sleep stage is `stage` from `onset` on. `nrem` stands where the depth is not told."""
+
+    sample: int
+    onset: float
+    stage: StageName
+
+
+@dataclass(frozen=True, slots=True)
 class FlagChange:
     """A channel has gone bad, or is `ok` again."""
 
@@ -109,12 +125,12 @@ class Receipt:
 
     sample: int
     onset: float
-    trial_type: Literal["arm", "disarm", "hold", "release", "lead", "change", "note"]
+    trial_type: Literal["arm", "disarm", "hold", "release", "lead", "change", "note", "stage"]
     value: str | None = None
     duration: float = 0
 
 
-Message: TypeAlias = Event | Group | StateChange | FlagChange | Stimulus | Receipt
+Message: TypeAlias = Event | Group | StateChange | StageChange | FlagChange | Stimulus | Receipt
 
 
 @dataclass(frozen=True, slots=True)
@@ -124,6 +140,10 @@ class Cue:
     sample: int
     kind: Literal["phase", "trough", "emg_high", "emg_low"]
     time_s: float
+
+
+Notice: TypeAlias = Event | StateChange | StageChange | FlagChange | Cue
+"""Whatever the kernel says."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -185,9 +205,28 @@ class Gap:
 
 @dataclass(frozen=True, slots=True)
 class Stage:
-    """A hypnogram says that NREM sleep starts or stops here."""
+    """A hypnogram says that NREM sleep starts or stops here, or goes on in another stage."""
 
     nrem: bool
+    stage: StageName | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class GivenStage:
+    """A stage from outside, which stands in for the engine's own. `auto` hands back to that.
+
+    After `lasts_s` the stage is unknown, and the gate is shut until the next one is given.
+    """
+
+    stage: StageName | Literal["auto"]
+    lasts_s: float = GIVEN_STAGE_S
+
+
+def check_given_stage(stage: str, lasts_s: float) -> None:
+    if stage not in (names := (*get_args(StageName), "auto")):
+        raise UserError(f'"{stage}" is no stage. Give one of: {listing(names)}.')
+    if not 0 < lasts_s < math.inf:
+        raise UserError(f"A given stage must last for some seconds, not {lasts_s:g}.")
 
 
 @dataclass(frozen=True, slots=True)
@@ -231,4 +270,4 @@ class Note:
     text: str
 
 
-Command: TypeAlias = Gap | Stage | Arm | Hold | Lead | Change | Note
+Command: TypeAlias = Gap | Stage | GivenStage | Arm | Hold | Lead | Change | Note

@@ -5,13 +5,17 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Unpack
 
+import numpy as np
 import tomli_w
 from numpy.typing import ArrayLike
 
+from rtspindle.analysis.stager_fit import LEAST_STEPS, collect_steps, fit_scored, fit_unscored
+from rtspindle.config import Config
 from rtspindle.config.load import PathArgument, Table, amend
 from rtspindle.config.sleep import Calibration
 from rtspindle.detectors.waves.polarity import LEAST_DROP_DB
-from rtspindle.errors import UserError
+from rtspindle.errors import UserError, listing
+from rtspindle.messages import NREM_STAGES
 from rtspindle.offline.detect import Job, Options, prepare
 from rtspindle.runs.folder import Info
 
@@ -37,8 +41,8 @@ def write_calibration(
 ) -> tuple[Table, list[str]]:
     """Return the settings, and what they say in words.
 
-    A first pass finds the spindle frequency and the polarity. Both change what the baselines are
-    made of, so a second pass measures those.
+    A first pass fits the gate, and a second finds the spindle frequency and the polarity. All of
+    these change what the baselines are made of, so a third pass measures those.
     """
     if out.exists() or not out.parent.is_dir():
         problem = (
@@ -47,8 +51,10 @@ def write_calibration(
         raise UserError(f"{out} {problem}. Choose another --out.")
     config = job.engine.config.model_copy(update={"calibration": Calibration()})
     config = amend(config, _WHOLE_NIGHT)
+    gate, of_gate = _fit_gate(job, config, lambda share: on_progress(share / 3))
+    config = amend(config, gate)
     exploring = amend(config, {"downstate.find_polarity": True})
-    first = _channels(job.again(exploring), lambda share: on_progress(share / 2))
+    first = _channels(job.again(exploring), lambda share: on_progress((1 + share) / 3))
 
     band_hz = config.spindle.band_hz
     counted = [
@@ -69,11 +75,12 @@ def write_calibration(
         "calibration.channels": signs,
     }
     second = _channels(
-        job.again(config := amend(config, settled)), lambda share: on_progress(0.5 + share / 2)
+        job.again(config := amend(config, settled)), lambda share: on_progress((2 + share) / 3)
     )
 
     settings = {
         "spindle": {"band_hz": list(band_hz)},
+        **gate,
         "calibration": {
             "preset": config.preset,
             "polarity": config.downstate.polarity,
@@ -81,7 +88,7 @@ def write_calibration(
             "channels": {name: _entry(channel) for name, channel in second.items()},
         },
     }
-    lines = [f"Spindle band: {band_hz[0]:g}-{band_hz[1]:g} Hz."]
+    lines = [f"Spindle band: {band_hz[0]:g}-{band_hz[1]:g} Hz.", of_gate]
     lines += [_describe(name, second[name], first[name]) for name in second if name in first]
     lines += [
         f"{name}: left out, for too little clean NREM."
@@ -97,6 +104,34 @@ def write_calibration(
     with out.open("x", encoding="utf-8") as file:
         file.write(f"{comments}\n{tomli_w.dumps(settings)}")
     return settings, lines
+
+
+def _fit_gate(job: Job, config: Config, on_progress: Callable[[float], None]) -> tuple[Table, str]:
+    """The settings, and what they say in words."""
+    stager = config.gate.stager
+    if not stager or config.gate.method != "stager":
+        return {}, "Gate: left as it is, since the stager does not decide it."
+    steps = collect_steps(job.signal, config, on_progress)
+    stages = steps.stages(job.scoring) if job.scoring else None
+    fitted = fit_unscored(stager, steps) if stages is None else fit_scored(stager, steps, stages)
+    if fitted == stager:
+        return {}, (
+            f"Gate: left as it is. To learn it takes {LEAST_STEPS // 60} min of NREM, and as much "
+            "of wake or REM."
+        )
+    settings = {"gate": {"stager": fitted.model_dump(mode="json", exclude_defaults=True)}}
+    for name in ("nrem", "n3", "rem"):  # a weight of 0 must overrule the preset's too
+        settings["gate"]["stager"][name] = getattr(fitted, name).model_dump()
+    if stages is None:
+        return settings, "Gate: fitted to the clearest stretches. A --hypnogram does better."
+    before, after = (steps.scores(each.nrem) > 0 for each in (stager, fitted))
+    sides = {"NREM": np.isin(stages, NREM_STAGES), "wake": stages == "wake", "REM": stages == "rem"}
+    shares = (
+        f"{after[own].mean():.0%} of {name} (from {before[own].mean():.0%})"
+        for name, own in sides.items()
+        if own.any()
+    )
+    return settings, f"Gate: fitted to the hypnogram. It finds NREM in {listing(shares)}."
 
 
 def _channels(job: Job, on_progress: Callable[[float], None]) -> dict[str, Info]:

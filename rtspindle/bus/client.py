@@ -12,10 +12,11 @@ import zmq
 from rtspindle.bus import DEFAULT_ENDPOINT
 from rtspindle.bus.remote import Keys, NoAnswerError, Remote, connect
 from rtspindle.errors import UserError, listing
+from rtspindle.messages import GIVEN_STAGE_S, check_given_stage
 
 TOPICS = (
     *("event.spindle", "event.downstate", "event.theta_burst", "group.spindle", "group.downstate"),
-    *("state", "stimulus", "health"),
+    *("state", "stage", "stimulus", "health"),
 )
 
 _POLL_S = 0.25  # waits are cut into steps, so that Ctrl-C is heard on Windows too
@@ -221,6 +222,14 @@ class Controller(AbstractContextManager["Controller"]):
 
     def note(self, text: str) -> dict[str, Any]:
         return self._ask("note", text=text)
+
+    def stage(self, stage: str, lasts_s: float = GIVEN_STAGE_S) -> dict[str, Any]:
+        """Give the sleep stage in place of the run's own: wake, n2, n3, nrem, rem or unknown.
+
+        Give it again within `lasts_s`, or the gate shuts. `auto` hands back to the run's stager.
+        """
+        check_given_stage(stage, lasts_s)
+        return self._ask("stage", stage=stage, lasts_s=float(lasts_s))
 
     def close(self) -> None:
         self._remote.close()

@@ -8,6 +8,8 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, PositiveInt
 
+from rtspindle.messages import GIVEN_STAGE_S, StageName
+
 Text = Annotated[str, Field(max_length=200)]
 
 
@@ -44,6 +46,14 @@ class AddNote(Order):
     text: Annotated[str, Field(min_length=1, max_length=4000)]
 
 
+class GiveStage(Order):
+    """Answered likewise. `auto` hands back to the run's own stager."""
+
+    op: Literal["stage"]
+    stage: StageName | Literal["auto"]
+    lasts_s: float = Field(GIVEN_STAGE_S, gt=0, description="Then the gate shuts.")
+
+
 class Fetch(_Request):
     """Answered with `messages`: those from `first` on that have been logged, up to 500."""
 
@@ -78,4 +88,6 @@ class CheckIn(_Request):
     reports: list[Report] = []
 
 
-Request = Annotated[Simple | SetThreshold | AddNote | Fetch | CheckIn, Field(discriminator="op")]
+Request = Annotated[
+    Simple | SetThreshold | AddNote | GiveStage | Fetch | CheckIn, Field(discriminator="op")
+]

@@ -10,7 +10,7 @@ from pydantic import TypeAdapter
 from typing_extensions import TypedDict
 
 from rtspindle.bus.requests import Request
-from rtspindle.messages import EventStatus, FlagName, StateName, TrialType
+from rtspindle.messages import EventStatus, FlagName, StageName, StateName, TrialType
 
 VERSION = 1
 
@@ -124,6 +124,13 @@ class StateMessage(Decision):
     onset: float
 
 
+class StageMessage(Decision):
+    """On stage: the sleep stage has changed."""
+
+    stage: StageName
+    onset: float
+
+
 class HealthMessage(Envelope):
     """On health: twice a second, and whenever a flag, the stream's status or a setting changes.
 
@@ -136,6 +143,7 @@ class HealthMessage(Envelope):
     stream: str | None
     signal_s: float
     state: StateName
+    stage: StageName
     flags: dict[str, FlagName]
     alarms: list[str]
     confirmed: dict[str, int]
@@ -153,9 +161,9 @@ class HealthMessage(Envelope):
 
 def json_schemas() -> dict[str, dict[str, Any]]:
     """The JSON Schemas of a message's second frame, and of a request on the control socket."""
-    message = EventMessage | GroupMessage | StimulusMessage | StateMessage | HealthMessage
+    decision = EventMessage | GroupMessage | StimulusMessage | StateMessage | StageMessage
     draft = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
     return {
-        "wire": draft | TypeAdapter(message).json_schema(),
+        "wire": draft | TypeAdapter(decision | HealthMessage).json_schema(),
         "control": draft | TypeAdapter(Request).json_schema(),
     }

@@ -25,7 +25,7 @@ def calibrate(
     offset: opt.Offset = None,
     nrem: opt.Nrem = None,
 ) -> None:
-    """Learn a subject's spindle band, thresholds and polarity from a baseline night."""
+    """Learn a subject's gate, spindle band, thresholds and polarity from a baseline night."""
     from rtspindle.analysis.calibrate import write_calibration
     from rtspindle.offline.detect import prepare
 

@@ -12,6 +12,7 @@ from rtspindle.bus.blinding import unrevealing
 from rtspindle.cli import options as opt
 from rtspindle.cli import output
 from rtspindle.errors import UserError
+from rtspindle.messages import GIVEN_STAGE_S, check_given_stage
 
 
 class Action(StrEnum):
@@ -20,18 +21,27 @@ class Action(StrEnum):
     disarm = "disarm"
     set = "set"
     note = "note"
+    stage = "stage"
 
 
 def ctl(
     action: Annotated[Action, Argument(help="What to do.")],
     words: Annotated[
-        list[str] | None, Argument(metavar="[KEY=VALUE | TEXT]", help="For set, or for note.")
+        list[str] | None,
+        Argument(metavar="[KEY=VALUE | TEXT | STAGE]", help="For set, note or stage."),
     ] = None,
     endpoint: Annotated[str, Option(metavar="E", help="The run's --publish.")] = DEFAULT_ENDPOINT,
     as_json: Annotated[bool, Option("--json", help="Print the status as JSON.")] = False,
     keys: opt.Keys = None,
+    lasts: Annotated[
+        float | None,
+        Option(metavar="SECONDS", help="How long a stage holds, if not 60. Then the gate shuts."),
+    ] = None,
 ) -> None:
-    """Ask a live run how it is, arm or disarm it, change a threshold, or add a note."""
+    """Ask a live run how it is, arm or disarm it, change a threshold, or give a note or a stage.
+
+    A stage is wake, n2, n3, nrem, rem or unknown. `auto` hands back to the run's own stager.
+    """
     from rtspindle.bus.client import Controller
     from rtspindle.bus.remote import NoAnswerError, is_held
     from rtspindle.cli.status import status_text
@@ -41,7 +51,12 @@ def ctl(
     key, _, value = text.partition("=")
     if action == Action.set and number(value or "?") is None:
         raise UserError("set takes a key and a number, as in: ctl set spindle.sensitivity=0.5")
-    if bool(text) != (action in (Action.set, Action.note)):
+    lasts_s = GIVEN_STAGE_S if lasts is None else lasts
+    if action == Action.stage:
+        check_given_stage(text := text.lower(), lasts_s)
+    elif lasts is not None:
+        raise UserError("--lasts is for a stage, as in: ctl stage n3 --lasts 120")
+    if bool(text) != (action in (Action.set, Action.note, Action.stage)):
         raise UserError(
             f"{action} takes {'no words' if text else 'some text'}. --endpoint chooses the run."
         )
@@ -51,6 +66,8 @@ def ctl(
             with Controller(endpoint, keys=keys) as run:
                 if action == Action.set:
                     health = run.set(key.strip(), number(value) or 0)
+                elif action == Action.stage:
+                    health = run.stage(text, lasts_s)
                 else:
                     health = run.note(text) if action == Action.note else getattr(run, action)()
             break

@@ -99,8 +99,8 @@ class _Rig:
 
 def format_decision(message: Mapping[str, Any]) -> str:
     """Anything but a heartbeat, in one line."""
-    if message["topic"] == "state":
-        return f"{message['onset']:10.3f} s  {'state':<12} {message['state']}"
+    if (topic := message["topic"]) in ("state", "stage"):
+        return f"{message['onset']:10.3f} s  {topic:<12} {message[topic]}"
     if message["topic"] == "stimulus":
         return (
             "{onset:10.3f} s  stimulus     pulse {pulse}  {status:<10} level {level:g}".format_map(

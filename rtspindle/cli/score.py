@@ -4,13 +4,14 @@ import json
 import math
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, get_args
 
 from typer import Argument, Option
 
 from rtspindle.cli import options as opt
 from rtspindle.cli import output
 from rtspindle.errors import UserError
+from rtspindle.messages import StageName
 
 if TYPE_CHECKING:
     from rtspindle.files.scoring.hypnogram import Hypnogram
@@ -41,13 +42,13 @@ def score(
     overlap: Annotated[float, Option(metavar="IOU", help="The least, for a match.")] = 0.2,
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
     hypnogram: Annotated[
-        Path | None, Option(metavar="FILE", help="Scored stages, to compare the gate with.")
+        Path | None, Option(metavar="FILE", help="Scored stages, to compare the run with.")
     ] = None,
     epoch: opt.Epoch = None,
     offset: opt.Offset = None,
     nrem: opt.Nrem = None,
 ) -> None:
-    """Compare a run's events with your own marks, or its gate with a hypnogram."""
+    """Compare a run's events with your own marks, or its gate and stages with a hypnogram."""
     from rtspindle.analysis.score import score as compare
 
     scoring = opt.gather_hypnogram(hypnogram, epoch, offset, nrem)
@@ -90,16 +91,27 @@ def _score_gate(
     result = score_gate(read_run(folder), hypnogram, start_s, end_s)
     output.say_notes(result.notes)
     if as_json:
-        print(json.dumps({"gate": [asdict(each) for each in result.stages]}, indent=2))
+        figures = {"gate": result.stages, "stages": result.recognitions}
+        print(json.dumps(figures, indent=2, default=asdict))
         return
-    rows = [
+    called = [name for name in get_args(StageName) if name in result.stages[0].called]
+    rows: list[tuple[str, ...]] = [
         (
             each.stage.upper(),
             "yes" if each.is_nrem else "no",
             output.clock_text(each.scored_s),
             f"{each.open_share:.1%}",
+            *(f"{each.called[name]:.0%}" for name in called),
         )
         for each in result.stages
     ]
-    output.print_table(("stage", "NREM", "scored", "gate open"), rows, numbers_from=2)
+    heads = ("stage", "NREM", "scored", "gate open", *(f"as {name}" for name in called))
+    output.print_table(heads, rows, numbers_from=2)
+    if result.recognitions:
+        print()
+        rows = [
+            (each.stage, f"{each.sensitivity:.2f}", output.shown(each.specificity, ".2f"))
+            for each in result.recognitions
+        ]
+        output.print_table(("stage", "sensitivity", "specificity"), rows, numbers_from=1)
     print("The warm-up and any gaps are left out.")

@@ -53,7 +53,8 @@ def status_text(health: Mapping[str, Any]) -> Text:
     state = health["state"] if health["status"] == "running" else health["status"]
     counts = "  ".join(f"{kind.replace('_', ' ')}s {n}" for kind, n in health["confirmed"].items())
     text = Text(f"{output.clock_text(health['signal_s'])}  ")
-    text.append(f"{state:<8}", "bold green" if state == "nrem" else "bold").append(f"  {counts}")
+    text.append(f"{state:<8}", "bold green" if state == "nrem" else "bold")
+    text.append(f"  stage {health.get('stage', 'unknown'):<7}  {counts}")
     health = unrevealing(health)
     if health.get("last_latency_s") is not None:
         text.append(f"  {1000 * health['last_latency_s']:.1f} ms, {health['late_messages']} late")

@@ -19,11 +19,11 @@ def _ascending(band: tuple[float, float]) -> tuple[float, float]:
     return band
 
 
-def _listed(names: object) -> object:
+def listed(names: object) -> object:
     return [name.strip() for name in names.split(",")] if isinstance(names, str) else names
 
 
-Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]
+Names = Annotated[tuple[str, ...], BeforeValidator(listed)]
 """A list, or one text with commas: `--set protocol.channels=C3,C4`."""
 
 Band = Annotated[tuple[PositiveFloat, PositiveFloat], AfterValidator(_ascending)]

@@ -10,6 +10,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from rtspindle.config.model import Config
+from rtspindle.config.sleep import TERMS_KEYS
 from rtspindle.errors import UserError, listing, suggestion
 from rtspindle.text import read_text
 
@@ -61,7 +62,7 @@ def overrides(
     """The user's files and dotted settings, as one table."""
     paths = [files] if isinstance(files, str | PathLike) else files
     dotted = (_nested(key, value) for key, value in (settings or {}).items())
-    return merge(*(read_toml(Path(path)) for path in paths), *dotted)
+    return _with_gate_method(merge(*(read_toml(Path(path)) for path in paths), *dotted))
 
 
 def built_in(kind: Kind) -> dict[str, Path]:
@@ -99,7 +100,7 @@ def read_named(kind: Kind, name: PathArgument, seen: tuple[Path, ...] = ()) -> T
         raise UserError(f'In {path}, borrows must be like {{ gate = "human-scalp" }}.')
     base = read_named(kind, str(parent), seen) if parent else {}
     base |= {key: read_named(kind, str(lender), seen).get(key) for key, lender in borrowed.items()}
-    return merge(base, table)
+    return merge(base, _with_gate_method(table))
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
@@ -143,6 +144,14 @@ def read_toml(path: Path) -> Table:
         raise UserError(
             f"{path} is not valid TOML: {error}. Text needs straight quotes, and decimals a point."
         ) from None
+
+
+def _with_gate_method(layer: Table) -> Table:
+    """A layer that sets the gate's terms, and names no method, chooses them."""
+    gate = layer.get("gate")
+    if isinstance(gate, Mapping) and TERMS_KEYS & set(gate):
+        return {**layer, "gate": {"method": "terms", **gate}}
+    return layer
 
 
 def _nested(dotted_key: str, value: Any) -> Table:

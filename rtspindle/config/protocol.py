@@ -2,13 +2,21 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
 
-from rtspindle.config.base import Band, Names, Settings
+from rtspindle.config.base import Band, Names, Settings, listed
 
 MAX_PROTOCOL_CHANNELS = 64
 
 CueName = Literal["wave", "trough", "spindle", "spindle_end", "downstate", "theta_burst"]
+KnownStage = Literal["wake", "n2", "n3", "nrem", "rem"]
 Delay = Annotated[float, Field(ge=0, le=3600)]
 
 
@@ -78,6 +86,9 @@ class Protocol(Settings):
     channels: Names = Field(
         (), max_length=MAX_PROTOCOL_CHANNELS, description="Whose cues count. Waves use their mean."
     )
+    stages: Annotated[tuple[KnownStage, ...], BeforeValidator(listed)] = Field(
+        (), description="Stimulate only in these stages. `nrem` includes `n2` and `n3`."
+    )
     phase_deg: float | None = Field(
         None,
         ge=-360,
@@ -124,6 +135,11 @@ class Protocol(Settings):
     def event(self) -> str | None:
         """The detector that the cue comes from."""
         return None if self.cue in ("wave", "trough") else self.cue.removesuffix("_end")
+
+    def allows(self, stage: str) -> bool:
+        """Whether `stages` leaves a stage to the gate."""
+        within_nrem = stage in ("n2", "n3") and "nrem" in self.stages
+        return not self.stages or stage in self.stages or within_nrem
 
     @model_validator(mode="after")
     def _every_setting_applies(self) -> Self:

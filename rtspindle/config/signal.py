@@ -8,22 +8,12 @@ from rtspindle.config.base import Names, Settings
 
 LONGEST_LEAD_S = 0.5
 
-ChannelType = Literal["eeg", "emg", "other", "unknown"]
+ChannelType = Literal["eeg", "emg", "eog", "other", "unknown"]
 
+EYES = ("*EOG*", "[LR]OC", "[LR]OC[- :/]*", "E[12][-:][MA][12]")
 NOT_BRAIN = (
-    *(
-        "*EOG*",
-        "[LR]OC",
-        "[LR]OC[- :/]*",
-        "E[12][-:][MA][12]",
-        "*ECG*",
-        "*EKG*",
-        "*Resp*",
-        "*flow*",
-        "Thor*",
-        "Abd*",
-        "Snor*",
-    ),
+    *EYES,
+    *("*ECG*", "*EKG*", "*Resp*", "*flow*", "Thor*", "Abd*", "Snor*"),
     *(
         "SpO2",
         "SaO2",
@@ -117,13 +107,14 @@ class Montage(Settings):
         ("*EMG*", "Chin*", "Submental*"),
         description="Labels or patterns of muscle channels, for the gate.",
     )
+    eog: Names = Field(EYES, description="Labels or patterns of eye channels, for the stager.")
     ignore: Names = Field(
         NOT_BRAIN, description="Labels or patterns that are not brain, unless picked by name."
     )
     types: dict[str, ChannelType] = Field(
         {},
-        description='By label: "emg", "other", "unknown" (to be judged by its signal), or "eeg", '
-        "which also overrules the patterns above.",
+        description='By label: "emg", "eog", "other", "unknown" (to be judged by its signal), or '
+        '"eeg", which also overrules the patterns above.',
     )
     find_types: bool = Field(
         True, description="Complete types from the types and units that the source declares."
@@ -143,6 +134,7 @@ class Mains(Settings):
         (50, 60), description="One frequency, up to four, or none."
     )
     width_hz: PositiveFloat = Field(2, le=10, description="The notch's width, 3 dB down.")
+    find_lines: bool = Field(True, description="Find other steady lines, and notch those too.")
 
     @property
     def frequencies_hz(self) -> tuple[float, ...]:

@@ -6,18 +6,27 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from rtspindle.config.base import Band, Names, Settings
 from rtspindle.config.detectors import MAX_TERMS, Polarity, Term
+from rtspindle.config.stager import Stager
+
+TERMS_KEYS = frozenset({"terms", "open_above", "hysteresis", "smooth_s"})
+"""Whoever sets one of these means the terms to decide."""
 
 
 class Gate(Settings):
     """When the subject counts as in NREM sleep.
 
-    The sleep score is the sum of weight × ln(envelope) over the terms, averaged over the channels.
-    The weights add up to zero, so that the amplifier's gain does not matter.
+    The stager decides, unless one of `terms`, `open_above`, `hysteresis` and `smooth_s` is set, or
+    the preset has no stager. Then the sleep score is the sum of weight × ln(envelope) over the
+    terms, averaged over the channels. The weights add up to zero, so that the gain does not matter.
     """
 
     mode: Literal["auto", "hypnogram", "open"] = Field(
         "auto", description="Decide from the signal, follow a hypnogram, or stay open."
     )
+    method: Literal["stager", "terms", "given"] = Field(
+        "terms", description="What says that the subject sleeps. `given` waits for `ctl stage`."
+    )
+    stager: Stager | None = None
     channels: Names = Field((), description="The channels to use. Empty means all.")
     terms: tuple[Term, ...] = Field(
         min_length=2, max_length=MAX_TERMS, description="What the sleep score is made of."
@@ -25,13 +34,24 @@ class Gate(Settings):
     smooth_s: PositiveFloat = Field(8, description="The time constant of the score's mean.")
     open_above: float = Field(description="The score at which the gate may open.")
     hysteresis: NonNegativeFloat = Field(0.15, description="It closes this far below that.")
-    stable_s: NonNegativeFloat = Field(8, description="How long sleep must be calm to open it.")
+    stable_s: NonNegativeFloat = Field(
+        8, description="How long sleep must be calm to open it. The stager's default is 6."
+    )
     arousal_band_hz: Band = Field((20, 40), description="Where arousals show, in EEG and EMG.")
     arousal_ratio: float = Field(3, gt=1, description="This rise in the EEG there closes it.")
     emg_ratio: float = Field(2, gt=1, description="This rise in the EMG closes it.")
 
+    @model_validator(mode="before")
+    @classmethod
+    def _stager_waits_less(cls, given: object) -> object:
+        """Its own means are slower than those of the terms."""
+        is_staged = isinstance(given, dict) and given.get("method") == "stager"
+        return {"stable_s": 6, **given} if isinstance(given, dict) and is_staged else given
+
     @model_validator(mode="after")
-    def _terms_are_a_ratio(self) -> Self:
+    def _method_can_work(self) -> Self:
+        if self.method == "stager" and not self.stager:
+            raise ValueError('this preset, or this stored run, has no stager; use method = "terms"')
         if abs(sum(term.weight for term in self.terms)) > 1e-6:
             raise ValueError("the weights of the terms must add up to zero")
         if not all(term.band_hz for term in self.terms):

@@ -13,6 +13,7 @@ from rtspindle.config.load import load_config
 _WIDTH = 100
 _OFFERED = (
     *("subject", "seed", "stream", "hardware", "montage", "mains", "gate.mode", "gate.channels"),
+    "gate.method",
     *("spindle.enabled", "spindle.band_hz", "spindle.sensitivity", "spindle.duration"),
     *("theta_burst.enabled", "theta_burst.band_hz", "theta_burst.sensitivity"),
     *("downstate.enabled", "downstate.band_hz", "downstate.polarity", "downstate.min_depth_uv"),

@@ -36,10 +36,15 @@ class CascadeState(Record):
 
 def set_cascade(cascade: Cascade, sos: NDArray[np.float64]) -> None:
     """Take scipy's second-order sections. With none, the signal passes unchanged."""
-    cascade.count = len(sos)
-    for index, (b0, b1, b2, _, a1, a2) in enumerate(sos):
-        section = cascade.sections[index]
-        section.b0, section.b1, section.b2, section.a1, section.a2 = b0, b1, b2, a1, a2
+    cascade.count = 0
+    for row in sos:
+        append_section(cascade, row)
+
+
+def append_section(cascade: Cascade, row: NDArray[np.float64]) -> None:
+    section = cascade.sections[cascade.count]
+    section.b0, section.b1, section.b2, _, section.a1, section.a2 = row
+    cascade.count += 1
 
 
 @inline

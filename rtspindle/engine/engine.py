@@ -11,30 +11,47 @@ from rtspindle.config import Config
 from rtspindle.config.signal import LONGEST_LEAD_S
 from rtspindle.detectors.common.clock import State
 from rtspindle.detectors.common.outbox import MAX_CHANNELS, Outcome, Topic
+from rtspindle.detectors.sleep.rig import HIDES_WAKE, is_blind, notes_on_rig
+from rtspindle.detectors.sleep.signs import FORGET_S
+from rtspindle.detectors.sleep.stager import Stage as Stages
+from rtspindle.detectors.sleep.stager import forget_if_stale
 from rtspindle.engine.changes import changed
 from rtspindle.engine.inspection import Inspector
 from rtspindle.engine.kernel import compile_engine
 from rtspindle.engine.machine import Machine
 from rtspindle.engine.montage import resolve_montage
-from rtspindle.engine.notices import STATES, Collector
+from rtspindle.engine.notices import STAGES, STATES, Collector
 from rtspindle.engine.sequence import Sequencer
 from rtspindle.engine.summary import summarise_channel
+from rtspindle.engine.support import unreachable_stages
+from rtspindle.engine.survey import Surveyor
 from rtspindle.engine.traces import Tracer
 from rtspindle.errors import UserError, listing
 from rtspindle.messages import (
+    GIVEN_STAGE_S,
     Arm,
     Change,
     ChannelSummary,
     Command,
     Gap,
+    GivenStage,
     Hold,
     Lead,
     Message,
     Note,
+    Notice,
     Receipt,
     Stage,
+    StageChange,
+    StageName,
     StateChange,
     StateName,
+    check_given_stage,
+)
+
+_NO_STAGE_GIVEN = (
+    "No stage is being given, so the gate stays shut. Start your stager again, or hand back to the "
+    "built-in one with: rtspindle ctl stage auto"
 )
 
 
@@ -52,7 +69,7 @@ class Engine:
         if len(set(labels)) < len(labels):
             raise UserError(f"{source} has the same label twice. Each column needs its own.")
         montage = resolve_montage(config.montage, self.labels, source)
-        if max(len(montage.labels), len(montage.brain) + len(montage.emg)) > MAX_CHANNELS:
+        if max(len(montage.labels), len(montage.channels)) > MAX_CHANNELS:
             raise UserError(f"At most {MAX_CHANNELS} channels can be used. Pick with --channels.")
         self._machine = Machine(config, self.rate_hz, self.labels, montage)
         self._clock, self._collector = self._machine.core.clock, Collector(self._machine)
@@ -63,7 +80,9 @@ class Engine:
         self.channels = tuple(channel.name for channel in montage.brain)
         """The names of the channels that are detected on."""
         self.emg_channels = tuple(channel.name for channel in montage.emg)
+        self.eog_channels = tuple(channel.name for channel in montage.eog)
         self._inspector = Inspector(self._machine, labels, montage)
+        self._surveyor = Surveyor(self._machine, len(self.channels))
         self._sequencer = Sequencer(self._machine.config, self.rate_hz, self.channels)
         self.samples = 0
         """How many samples have passed, gaps included."""
@@ -71,13 +90,41 @@ class Engine:
     @property
     def notes(self) -> tuple[str, ...]:
         """What the rate or the montage could not support, and what has been found in the signal."""
-        return (*self._machine.notes, *self._inspector.notes)
+        gate = self._machine.config.gate
+        of_rig = (
+            notes_on_rig(self._machine.core.gate.stager.rig, gate.stager) if gate.stager else ()
+        )
+        found = (*self._inspector.notes, *self._surveyor.notes, *(of_rig if self._stages else ()))
+        return (*self._machine.notes, *found)
 
     @property
     def state(self) -> StateName:
         """The gate's state."""
         state: StateName = STATES[self._clock.state]
         return state
+
+    @property
+    def stage(self) -> StageName:
+        """The sleep stage."""
+        stage: StageName = STAGES[self._machine.core.gate.stage]
+        return stage
+
+    @property
+    def obstacle(self) -> str | None:
+        """What would keep every pulse back, even from a subject who sleeps."""
+        gate, config = self._machine.core.gate, self._machine.config
+        if gate.is_given:
+            has_expired = self._clock.time_s >= (gate.given_until_s or GIVEN_STAGE_S)
+            return _NO_STAGE_GIVEN if has_expired else None
+        if self._stages and is_blind(gate.stager.rig):
+            return HIDES_WAKE
+        return unreachable_stages(config)
+
+    @property
+    def _stages(self) -> bool:
+        """Whether the engine's own stager decides when the gate opens."""
+        gate = self._machine.config.gate
+        return gate.mode == "auto" and gate.method == "stager"
 
     @property
     def armed(self) -> bool:
@@ -96,11 +143,14 @@ class Engine:
         while len(samples):
             if scheduler:
                 self._machine.expect_train(scheduler.last_train_s)
-            room = self._inspector.room
+            room = min(self._inspector.room, self._surveyor.room)
             ahead = samples if len(samples) <= room else samples[:room]
             taken = advance(self._machine.cores, self._machine.tiles, ahead)
             if self._inspector.is_looking:
                 self._inspector.passed(samples[:taken])
+            self._surveyor.room -= taken
+            if not self._surveyor.room:
+                self._surveyor.look()
             self.samples += taken
             if self._collector.posted[0] or self._sequencer.next_due < self.samples:
                 messages += self._sequencer.take(self._collector.collect(), self.samples - 1)
@@ -119,9 +169,15 @@ class Engine:
                     raise UserError(f"A gap cannot be {samples} samples long.")
                 self._missing += samples if self.samples else 0
                 return []
-            case Stage(nrem):
-                self._machine.core.gate.scored_nrem = nrem
+            case Stage(nrem, stage):
+                gate, stage = self._machine.core.gate, stage or ("nrem" if nrem else "unknown")
+                gate.scored_nrem, gate.scored_stage = nrem, Stages[stage.upper()]
                 return []
+            case GivenStage(stage, lasts_s):
+                self._give_stage(stage, lasts_s)
+                return [
+                    receipt("stage", stage if stage == "auto" else f"{stage} for {lasts_s:g} s")
+                ]
             case Note(text):
                 return [receipt("note", " ".join(text.split()))]
             case Change(key, value):
@@ -153,9 +209,10 @@ class Engine:
         config, wanted = self.config, self._machine.config.protocol
         protocol = f" Protocol {wanted.name} on: {listing(wanted.channels)}." if wanted else ""
         emg = f" EMG: {listing(self.emg_channels)}." if self.emg_channels else ""
+        eog = f" EOG: {listing(self.eog_channels)}." if self.eog_channels else ""
         return (
             f"Preset {config.preset} ({config.species}), profile {config.profile}, "
-            f"at {self.rate_hz:g} Hz on: {listing(self.channels)}.{emg}{protocol}"
+            f"at {self.rate_hz:g} Hz on: {listing(self.channels)}.{emg}{eog}{protocol}"
         )
 
     def trigger_delay_s(self, trial_type: str) -> float:
@@ -166,6 +223,14 @@ class Engine:
     def summary(self) -> list[ChannelSummary]:
         """What has been learned of each channel so far."""
         return [summarise_channel(self._machine, index) for index in range(len(self.channels))]
+
+    def _give_stage(self, stage: str, lasts_s: float) -> None:
+        gate = self._machine.core.gate
+        check_given_stage(stage, lasts_s)
+        gate.is_given = stage != "auto"
+        if gate.is_given:
+            gate.given_stage = Stages[stage.upper()]
+            gate.given_until_s = (self.samples + self._missing) / self.rate_hz + lasts_s
 
     def _take_lead(self, lead_s: float) -> bool:
         """Return whether it applies: there is a protocol, and the user has set no lead."""
@@ -196,7 +261,11 @@ class Engine:
         clock.sample, clock.state, self._missing = self.samples, State.WARMUP, 0
         clock.settled_s = resumed_s + core.health.recovery_s
         core.front.inputs.adrift[:] = 1
-        changes = lost, StateChange(self.samples, resumed_s, "warmup")
+        changes: list[Notice] = [lost, StateChange(self.samples, resumed_s, "warmup")]
+        if resumed_s - lost.onset >= FORGET_S and self.stage != "unknown":
+            forget_if_stale(core.gate.stager, resumed_s)
+            core.gate.stage = Stages.UNKNOWN
+            changes.insert(1, StageChange(lost.sample, lost.onset, "unknown"))
         return messages + self._sequencer.take(changes, self.samples - 1)
 
     def _reject_open(self, reason: Outcome) -> list[Message]:

@@ -17,6 +17,8 @@ from rtspindle.dsp.records import Many, Record
 ZERO = MAX_CHANNELS
 REFERENCE = MAX_CHANNELS + 1
 
+LINE_CASCADES = 2
+
 # On a flat channel, filters would decay into denormal numbers, which are many times slower to
 # compute with. A sawtooth of a femtovolt keeps them out of there.
 _DITHER_UV = 1e-9
@@ -41,6 +43,7 @@ class Front(Record):
     notch: Cascade
     anti_alias: Cascade
     wide_notch: Cascade  # after decimation, for what is left when the mains is a little off
+    line_notches: Annotated[Many[Cascade], LINE_CASCADES]  # there too, for the lines that are found
     references: Annotated[Many[Member], MAX_CHANNELS]
     inputs: Inputs
 
@@ -53,6 +56,7 @@ class FrontState(Record):
     anti_alias: CascadeState
     wide_notch: CascadeState
     sum_anti_alias: CascadeState
+    line_notches: Annotated[Many[CascadeState], LINE_CASCADES]
 
 
 @inline
@@ -98,6 +102,15 @@ def derive(front: Front, state: FrontState, health: Health, health_state: Health
     notched = run_cascade(front.notch, state.notch, x)
     follow_mains(health, health_state, x - notched)
     return notched
+
+
+@inline
+def without_lines(front: Front, state: FrontState) -> Lanes:
+    """A tile's channels at the present tick."""
+    x = run_cascade(front.wide_notch, state.wide_notch, state.newest)
+    for index in range(LINE_CASCADES):
+        x = run_cascade(front.line_notches[index], state.line_notches[index], x)
+    return x
 
 
 @kernel

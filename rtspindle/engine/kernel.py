@@ -15,7 +15,7 @@ from rtspindle.detectors.common.clock import Clock, follow_pulses
 from rtspindle.detectors.common.fast import follow_fast
 from rtspindle.detectors.common.outbox import COLLECT_AT, Outbox
 from rtspindle.detectors.health.flags import Health, HealthState, check_health
-from rtspindle.detectors.sleep.gate import Gate, GateState, Mode, decide, follow_sleep, poll
+from rtspindle.detectors.sleep.gate import Gate, GateState, decide, follow_sleep, poll
 from rtspindle.detectors.sleep.muscle import (
     Muscle,
     MuscleState,
@@ -44,6 +44,7 @@ from rtspindle.engine.front import (
     derive,
     pass_faults,
     take_in,
+    without_lines,
 )
 
 Block: TypeAlias = NDArray[np.float32]
@@ -148,17 +149,11 @@ def _tick(core: Core, tiles: Many[Tile]) -> None:
     follow_pulses(clock)
     for index in range(len(tiles)):
         tile = tiles[index]
-        x = tile.front.newest
-        keep(
-            tile.channels.history,
-            clock.tick,
-            run_cascade(core.front.wide_notch, tile.front.wide_notch, x),
-        )
+        keep(tile.channels.history, clock.tick, without_lines(core.front, tile.front))
         if core.front.inputs.faulty:
             pass_faults(core.front.inputs, tile.front, tile.health)
         check_health(core.health, tile.health, tile.channels, clock, outbox)
-        if core.gate.mode == Mode.AUTO:
-            follow_sleep(core.gate, tile.gate, tile.channels, clock)
+        follow_sleep(core.gate, tile.gate, tile.channels, clock)
         if tile.channels.has_muscle:
             follow_muscle(core.muscle, tile.muscle, tile.channels, clock)
         for kind in range(2):
@@ -193,8 +188,7 @@ def _hop(core: Core, tiles: Many[Tile]) -> None:
     clock.tense[slot(clock.hop)] = 0
     for index in range(len(tiles)):
         tile = tiles[index]
-        if core.gate.mode == Mode.AUTO:
-            poll(core.gate, tile.gate, tile.channels, tile.health, clock)
+        poll(core.gate, tile.gate, tile.channels, tile.health, clock)
         choose_learners(tile.channels, clock)
         if tile.channels.has_muscle:
             check_muscle(core.muscle, tile.muscle, tile.channels, clock)

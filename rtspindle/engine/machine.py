@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 from rtspindle.config import Config
 from rtspindle.config.detectors import Burst as BurstSettings
@@ -19,15 +20,18 @@ from rtspindle.detectors.waves.downstate import set_downstate, set_downstate_thr
 from rtspindle.detectors.waves.phase import aim, set_lead, set_predictor
 from rtspindle.detectors.waves.trough import set_troughs
 from rtspindle.dsp import design
-from rtspindle.dsp.iir import set_cascade
+from rtspindle.dsp.fir import RING
+from rtspindle.dsp.iir import MAX_SECTIONS, append_section, set_cascade
 from rtspindle.dsp.lanes import WIDTH
 from rtspindle.dsp.records import Many, allocate
-from rtspindle.engine.front import REFERENCE, ZERO
+from rtspindle.engine.front import LINE_CASCADES, REFERENCE, ZERO
 from rtspindle.engine.kernel import Core, Tile
 from rtspindle.engine.montage import Montage, find_label, matches
 from rtspindle.engine.support import Support
 from rtspindle.errors import UserError, listing
 from rtspindle.protocols.scheduler import NO_TRAIN
+
+MOST_LINES = LINE_CASCADES * MAX_SECTIONS
 
 _LEAST_TICK_HZ = 200
 _HOP_HZ = 50
@@ -46,7 +50,7 @@ class Machine:
     def __init__(self, config: Config, rate_hz: float, labels: Sequence[str], montage: Montage):
         support = Support(config, rate_hz, montage)
         self.config, self.notes = support.config, support.notes
-        self.names = [channel.name for channel in (*montage.brain, *montage.emg)]
+        self.names = [channel.name for channel in montage.channels]
         self.cores = allocate(Core)
         self.tiles: Many[Tile] = allocate(Tile, math.ceil(len(self.names) / WIDTH))
         self.core = self.cores[0]
@@ -104,7 +108,7 @@ class Machine:
         set_burst_thresholds(core.bursts[Topic.SPINDLE], config.spindle)
         set_burst_thresholds(core.bursts[Topic.THETA_BURST], config.theta_burst)
         set_downstate_thresholds(core.downstate, config.downstate)
-        set_gate_thresholds(core.gate, config)
+        set_gate_thresholds(core.gate, config, core.clock)
         if config.protocol:
             aim(core.aim.predictor, config.protocol)
             core.aim.troughs.min_depth_uv = config.protocol.min_amplitude_uv
@@ -114,6 +118,18 @@ class Machine:
         inputs = self.core.front.inputs
         index = list(inputs.columns[: inputs.count]).index(column)
         inputs.foreign[index], inputs.adrift[index] = is_foreign, 1
+
+    def add_notch(self, index: int, hz: float, width_hz: float) -> None:
+        """It starts as if the newest value had always been there, so that no offset rings it."""
+        cascade, place = divmod(index, MAX_SECTIONS)
+        sos = design.notches([hz], width_hz, self.core.clock.tick_hz)
+        append_section(self.core.front.line_notches[cascade], sos[0])
+        for tile in self.tiles:
+            memory: Any = tile.front.line_notches[cascade].sections[place]
+            newest = tile.channels.history[(self.core.clock.tick - 1) % RING]
+            memory.z1, memory.z2 = (1 - sos[0, 0]) * newest, (sos[0, 2] - sos[0, 5]) * newest
+            for reading in tile.gate.listener.each:
+                reading.rig_steps = 0  # what it knew of the rig has changed
 
     def set_lead(self, decision_lead_s: float) -> None:
         if self.core.aim.predictor.enabled:
@@ -183,12 +199,14 @@ class Machine:
 
         brain = [channel.name for channel in montage.brain]
         gating = [find_label(name, brain, "The montage") for name in self.config.gate.channels]
-        for index, derivation in enumerate((*montage.brain, *montage.emg)):
+        for index, derivation in enumerate(montage.channels):
             tile, lane = self.place(index)
             channel, is_brain = tile.channels.each[lane], index < len(brain)
             tile.channels.count, tile.health.open[lane], tile.health.vacant[lane] = lane + 1, 1, 0
             channel.index, channel.is_brain = index, is_brain
-            channel.is_pair, tile.channels.has_muscle = bool(derivation.minus), not is_brain
+            channel.is_pair = bool(derivation.minus)
+            channel.is_eye = index >= len(brain) + len(montage.emg)
+            tile.channels.has_muscle |= not (is_brain or channel.is_eye)
             channel.gates = not is_brain or not gating or derivation.name in gating
             tile.front.plus[lane] = inputs[derivation.plus]
             if derivation.minus:
@@ -206,7 +224,7 @@ class Machine:
         if config.downstate.enabled:
             set_downstate(core.downstate, config.downstate, core.clock)
         core.front.adds_pairs = any(burst.vetoes.antiphase for burst in core.bursts)
-        if self.tiles[-1].channels.has_muscle:
+        if any(tile.channels.has_muscle for tile in self.tiles):
             set_muscle(core.muscle, config.emg, core.clock)
         set_gate(core.gate, config, core.clock)
         core.gate.warmup_s = wanted.warmup_s or _WARMUP_S

@@ -26,15 +26,21 @@ class Derivation:
 class Montage:
     brain: tuple[Derivation, ...]
     emg: tuple[Derivation, ...]
+    eog: tuple[Derivation, ...]
     reference: tuple[str, ...]  # subtracted from the brain channels that are not bipolar
     notes: tuple[str, ...]
     doubted: frozenset[str]
     """The labels that only their signal can show to be EEG."""
 
     @property
+    def channels(self) -> tuple[Derivation, ...]:
+        """All that the engine follows, in its order."""
+        return (*self.brain, *self.emg, *self.eog)
+
+    @property
     def labels(self) -> set[str]:
         """The labels that are needed."""
-        ends = ((channel.plus, channel.minus) for channel in (*self.brain, *self.emg))
+        ends = ((channel.plus, channel.minus) for channel in self.channels)
         return {label for pair in ends for label in pair if label} | set(self.reference)
 
 
@@ -82,6 +88,7 @@ def resolve_montage(wanted: settings.Montage, labels: Sequence[str], source: str
             raise UserError(f'"{channel.plus}" is referenced to itself, which leaves nothing.')
     picked = list(dict.fromkeys(picked))
     muscle = (Derivation(label, label) for label in emg)
+    eyes = (Derivation(label, label) for label in labels if types[label] == "eog")
     if wanted.reference != "average":
         named |= set(reference)
     if not isinstance(wanted.bipolar, str):
@@ -93,6 +100,7 @@ def resolve_montage(wanted: settings.Montage, labels: Sequence[str], source: str
     return Montage(
         tuple(picked),
         tuple(m for m in muscle if m not in picked),
+        tuple(eye for eye in eyes if eye not in picked),
         tuple(reference),
         tuple(notes),
         doubted,
@@ -119,10 +127,18 @@ def _types(wanted: settings.Montage, labels: Sequence[str]) -> dict[str, setting
         kind = given.get(label)
         if kind != "eeg" and matches(label, wanted.emg):
             kind = "emg"
+        elif kind != "eeg" and _is_eye(label, kind, wanted):
+            kind = "eog" if wanted.eog else "other"
         elif kind != "eeg" and matches(label, wanted.ignore):
             kind = "other"
         types[label] = kind or "eeg"
     return types
+
+
+def _is_eye(label: str, declared: str | None, wanted: settings.Montage) -> bool:
+    """Whoever takes the usual eye labels out of `ignore` means them to be brain."""
+    is_brain = wanted.eog == settings.EYES and not matches(label, wanted.ignore)
+    return declared == "eog" or (matches(label, wanted.eog) and not is_brain)
 
 
 def find_label(name: str, labels: Sequence[str], source: str) -> str:

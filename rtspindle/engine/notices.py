@@ -2,7 +2,7 @@
 
 import math
 import struct
-from typing import Any, TypeAlias, get_args
+from typing import Any, get_args
 
 import numpy as np
 
@@ -10,12 +10,12 @@ from rtspindle.detectors.common.clock import State
 from rtspindle.detectors.common.outbox import NOTICE_FORMAT, Outcome, Topic
 from rtspindle.detectors.health.flags import Flag
 from rtspindle.detectors.relations.forerunners import Forerunners
+from rtspindle.detectors.sleep.stager import Stage
 from rtspindle.engine.machine import Machine
-from rtspindle.messages import Cue, Event, FlagChange, StateChange, TrialType
-
-Notice: TypeAlias = Event | StateChange | FlagChange | Cue
+from rtspindle.messages import Cue, Event, FlagChange, Notice, StageChange, StateChange, TrialType
 
 STATES: list[Any] = [state.name.lower() for state in State]
+STAGES: list[Any] = [stage.name.lower() for stage in Stage]
 
 _NOTICE = struct.Struct(NOTICE_FORMAT)
 _TOPICS: list[Any] = [topic.name.lower() for topic in Topic]
@@ -56,6 +56,8 @@ class Collector:
         now_s, name, kind = sample / self._rate_hz, self._names[channel], _TOPICS[topic]
         if kind == "state":
             return StateChange(sample, now_s, STATES[state])
+        if kind == "stage":
+            return StageChange(sample, now_s, STAGES[code])
         if kind == "flag":
             return FlagChange(sample, now_s, name, _FLAGS[code])
         if kind not in _TRIAL_TYPES:

@@ -11,7 +11,7 @@ from rtspindle.config import Config
 from rtspindle.config.grouping import Grouping
 from rtspindle.detectors.relations.grouping import Grouper
 from rtspindle.engine.montage import find_label
-from rtspindle.messages import Cue, Event, FlagChange, Message, StateChange
+from rtspindle.messages import Cue, Event, Message, Notice
 from rtspindle.protocols.scheduler import Scheduler
 
 
@@ -24,9 +24,7 @@ class Sequencer:
         self.next_due = math.inf
         """No timer is due before this sample."""
 
-    def take(
-        self, messages: Iterable[Event | StateChange | FlagChange | Cue], last_sample: int
-    ) -> list[Message]:
+    def take(self, messages: Iterable[Notice], last_sample: int) -> list[Message]:
         """Add what follows from the kernel's messages, up to and including a sample."""
         out: list[Message] = []
         for message in messages:

@@ -14,7 +14,25 @@ MIN_RATE_HZ = 40
 MAX_RATE_HZ = 100_000
 
 _USABLE_SHARE = 0.95  # of the Nyquist frequency; a filter cannot end right on it
-_SPIKE_HEADROOM = 1.2  # a high-pass needs some band above it
+_HEADROOM = 1.2  # a filter needs some band above where it starts
+
+
+def unreachable_stages(config: Config) -> str | None:
+    """Why `protocol.stages` leaves no time for a pulse, if it does."""
+    gate, protocol = config.gate, config.protocol
+    stages = ["nrem"] if gate.mode == "auto" else []
+    if gate.method == "given" or gate.mode == "hypnogram":
+        stages = ["n2", "n3", "nrem"]
+    elif gate.stager:
+        stages = ["n2", "n3"] if gate.stager.tells_depth else ["nrem"]
+    if gate.mode == "open" and (gate.stager or gate.method == "given"):
+        stages += ["wake", "rem"]
+    if not protocol or not protocol.stages or any(map(protocol.allows, stages)):
+        return None
+    return (
+        f"No pulse can be sent: protocol.stages has only {listing(protocol.stages)}, but with "
+        f"these settings the gate opens only in: {listing(stages or ['unknown'])}."
+    )
 
 
 class Support:
@@ -48,6 +66,8 @@ class Support:
             table["gate"]["arousal_band_hz"] = self._narrow(
                 config.gate.arousal_band_hz, "gate.arousal_band_hz"
             )
+        if config.gate.stager and config.gate.mode != "hypnogram":
+            self._fit_stager(table["gate"]["stager"]["bands"])
         if montage.emg:
             table["emg"]["band_hz"] = self._narrow(config.emg.band_hz, "emg.band_hz")
         least, count = config.grouping.min_channels, len(montage.brain)
@@ -79,6 +99,8 @@ class Support:
         has_emg, key = bool(self._montage.emg), "protocol.after_emg_s"
         if wanted.after_emg_s and not self._allows(has_emg, key, "there is no EMG channel"):
             protocol["after_emg_s"] = 0
+        if why := unreachable_stages(config):
+            self.notes.append(why)
         if wanted.delay_s == "trough_to_peak" and not config.calibration.channels:
             self.notes.append("With no calibration, the trough-to-peak delay is taken as 0.5 s.")
 
@@ -109,6 +131,15 @@ class Support:
                 term.update(weight=0, band_hz=None)
             term["band_hz"] = term["band_hz"] and self._narrow(term["band_hz"], f"A band of {key}")
 
+    def _fit_stager(self, bands_hz: dict[str, Band]) -> None:
+        low_hz = bands_hz["top_hz"][0]
+        if not self._allows(
+            _HEADROOM * low_hz < self._top_hz, "The stager's top band", self._too_high(low_hz)
+        ):
+            bands_hz["top_hz"] = bands_hz["beta_hz"]
+        for key, band_hz in bands_hz.items():
+            bands_hz[key] = self._narrow(band_hz, f"gate.stager.bands.{key}")
+
     def _fit_vetoes(self, vetoes: dict[str, Any], burst: Burst, key: str) -> None:
         vetoes["control_bands"] = [
             control
@@ -117,7 +148,7 @@ class Support:
         ]
         spike, count = vetoes["spike"], vetoes["peak_count"]
         if spike and not self._carries(
-            _SPIKE_HEADROOM * spike["above_hz"], f"{key}.spike", decimated=False
+            _HEADROOM * spike["above_hz"], f"{key}.spike", decimated=False
         ):
             vetoes["spike"] = None
         if (

@@ -23,6 +23,11 @@ class Tracer:
         protocol = self._machine.config.protocol
         return list(protocol.channels) if protocol else []
 
+    def signs(self) -> tuple[float, list[float]]:
+        """When the stager last decided, and on what signs."""
+        stager = self._machine.core.gate.stager
+        return float(stager.decided_s), np.asarray(stager.signs).tolist()
+
     def advance(self) -> bool:
         """Move on to what has come since the last call, and return whether there is any.
 

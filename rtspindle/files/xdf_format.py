@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import TypeAdapter
 
-from rtspindle.messages import Arm, Change, Command, Gap, Hold, Lead, Note, Stage
+from rtspindle.messages import Arm, Change, Command, Gap, GivenStage, Hold, Lead, Note, Stage
 
 MAGIC = b"XDF:"
 BOUNDARY = bytes.fromhex("43a546dccbf5410fb30ed5467383cbe4")
@@ -22,6 +22,7 @@ _LARGEST_CHUNK_BYTES = 1 << 28
 _COMMAND_NAMES = {
     Gap: "gap",
     Stage: "stage",
+    GivenStage: "given_stage",
     Arm: "arm",
     Hold: "hold",
     Lead: "lead",

@@ -11,7 +11,7 @@ SETTINGS = {"baseline.warmup_s": 4, "gate.stable_s": 1}
 """A night would not be so hasty."""
 
 _BLOCK_S = 0.01
-_SEED = 1
+_SEED = 7  # its first 25 s hold every kind of event
 
 
 def play_amplifier(profile: str, name: str, duration_s: float) -> None:

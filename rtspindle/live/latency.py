@@ -8,8 +8,10 @@ from typing import Any
 from rtspindle.config import Config
 from rtspindle.engine import Engine
 from rtspindle.live.intake import Block
-from rtspindle.messages import Event, Group, StateChange, Stimulus
+from rtspindle.messages import Event, Group, StageChange, StateChange, Stimulus
 from rtspindle.streams.timeline import Line
+
+Decision = Event | Group | StateChange | StageChange | Stimulus
 
 PIPELINE_STAGES = ("block", "transport", "processing")
 
@@ -42,7 +44,7 @@ class Accountant:
         reaches_s = fired_s + (self._protocol.output_delay_s if self._protocol else 0)
         return block.line.sample_at(reaches_s + self._amplifier_s) / self._rate_hz
 
-    def dress(self, message: Event | Group | StateChange | Stimulus) -> tuple[str, dict[str, Any]]:
+    def dress(self, message: Decision) -> tuple[str, dict[str, Any]]:
         """A message's topic and fields, as of this moment."""
         now_s, period_s = self._clock(), 1 / self._rate_hz
         if block := self._block:
@@ -55,7 +57,9 @@ class Accountant:
         taken_s, block_end_s = line.time_s(max(message.sample, self._gap_end)), line.time_s(last)
         content = {name: getattr(message, name) for name in message.__slots__}
         topic, detection_s, late = "state", 0.0, now_s - taken_s > self._budget.pipeline_s
-        if not isinstance(message, StateChange):
+        if isinstance(message, StageChange):
+            topic = "stage"
+        elif not isinstance(message, StateChange):
             content["lsl_onset"] = line.time_s(message.onset * self._rate_hz) - self._amplifier_s
         if isinstance(message, Event):
             topic, detection_s = f"event.{message.trial_type}", message.decided - message.onset

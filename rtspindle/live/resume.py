@@ -11,13 +11,20 @@ from pathlib import Path
 from typing import Any
 
 from rtspindle.config import Config
-from rtspindle.config.load import validate
+from rtspindle.config.load import merge, validate
 from rtspindle.config.signal import NOT_BRAIN
 from rtspindle.errors import UserError, listing
 from rtspindle.files.recording import Piece
 from rtspindle.files.xdf import XdfRecording
 from rtspindle.messages import Gap
-from rtspindle.runs.folder import RAW_FILE, RunLock, RunWriter, read_info, software
+from rtspindle.runs.folder import (
+    FORMAT_1_SETTINGS,
+    RAW_FILE,
+    RunLock,
+    RunWriter,
+    read_info,
+    software,
+)
 from rtspindle.runs.raw import survey
 from rtspindle.runs.tables import NO_VALUE, read_rows
 from rtspindle.sources.header import StreamHeader
@@ -34,9 +41,11 @@ def check_same_settings(folder: Path, config: Config) -> None:
     wanted["hardware"]["usual_lead_s"] = recorded["hardware"]["usual_lead_s"]
     wanted["montage"]["types"] = recorded["montage"]["types"] | wanted["montage"]["types"]
     if not recorded["montage"]["find_types"]:  # as in format 1, which had other defaults
-        wanted["montage"]["find_types"] = False
+        wanted = merge(wanted, FORMAT_1_SETTINGS)
         if config.montage.ignore == NOT_BRAIN:
             wanted["montage"]["ignore"] = recorded["montage"]["ignore"]
+    if not recorded["gate"]["stager"]:  # format 1 had none
+        wanted["gate"] |= {"method": recorded["gate"]["method"], "stager": None}
     for group, key in (("hardware", "lead_s"), ("stream", "gap_s")):  # format 1 filled these in
         if wanted[group][key] is None:
             wanted[group][key] = recorded[group][key]

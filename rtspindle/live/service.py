@@ -30,7 +30,7 @@ from rtspindle.live.resume import Survivor
 from rtspindle.live.session import Plan, Session, Surroundings
 from rtspindle.live.status import Heart, Status
 from rtspindle.live.traces import TraceSocket
-from rtspindle.messages import Arm, Change, Command, Note
+from rtspindle.messages import Arm, Change, Command, GivenStage, Note
 from rtspindle.runs.folder import Info, check_vacant, new_run_id
 from rtspindle.streams import lsl
 from rtspindle.streams.connection import Connection
@@ -254,6 +254,8 @@ class Service:
                 self._orders.submit(Change(key, value), request.expires)
             case requests.AddNote(text=text):
                 self._orders.submit(Note(text), request.expires)
+            case requests.GiveStage(stage=stage, lasts_s=lasts_s):
+                self._orders.submit(GivenStage(stage, lasts_s), request.expires)
             case requests.Simple(op="arm") if not self._plan.config.protocol:
                 raise UserError("This run has no --protocol, so there is nothing to arm.")
             case requests.Simple(op="arm" | "disarm" as op):

@@ -163,6 +163,7 @@ class Session:
             stream=self._header.name,
             signal_s=engine.samples / engine.rate_hz,
             state=engine.state,
+            stage=engine.stage,
             confirmed={name: detection.counts[name] for name in self._plan.config.detectors},
             late_messages=detection.accountant.counts["late"],
             last_latency_s=detection.accountant.latest_s(),
@@ -180,6 +181,7 @@ class Session:
             missing_markers=self._around.markers.missing if is_expected else (),
             measured_lead_s=detection.lead_s if engine.config.hardware.lead_s is None else 0,
             blocking_flags=self._blocking_flags(),
+            obstacle=engine.obstacle,
         )
         return status, facts
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from rtspindle.bus.publisher import Publisher
 from rtspindle.bus.wire import StreamStatus
-from rtspindle.messages import FlagName, StateName
+from rtspindle.messages import FlagName, StageName, StateName
 
 _HEARTBEAT_S = 0.5
 
@@ -21,6 +21,7 @@ class Status:
     stream: str | None = None
     signal_s: float = 0
     state: StateName = "warmup"
+    stage: StageName = "unknown"
     confirmed: dict[str, int] = field(default_factory=dict)
     late_messages: int = 0
     last_latency_s: float | None = None

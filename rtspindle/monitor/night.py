@@ -24,6 +24,7 @@ class Night:
         self.run = run
         self.caught_up, self.missed = False, 0
         self._states: list[tuple[float, str]] = []
+        self._stages: list[tuple[float, str]] = []
         self._bins: dict[str, Counter[int]] = defaultdict(Counter)
         self._events: dict[tuple[str, str], dict[str, dict[str, Any]]] = defaultdict(dict)
         self._pulses: deque[dict[str, Any]] = deque(maxlen=_MOST_RECENT)
@@ -35,6 +36,8 @@ class Night:
             self.caught_up = True
         elif topic == "state":
             self._states.append((message["onset"], message["state"]))
+        elif topic == "stage":
+            self._stages.append((message["onset"], message["stage"]))
         elif topic.startswith("event."):
             self._take_event(message)
         elif topic == "stimulus" and not message["blinded"]:
@@ -56,7 +59,7 @@ class Night:
         }
 
     def overview(self, now_s: float) -> dict[str, Any]:
-        """The gate's states, counts in bins that widen as the night goes on, and latencies."""
+        """The states and stages, counts in bins that widen as the night goes on, and latencies."""
         merged = max(math.ceil(now_s / _BIN_S / _MOST_BINS), 1)
         count = int(now_s // (merged * _BIN_S)) + 1
         counts = {kind: [0] * count for kind in self._bins}
@@ -67,6 +70,7 @@ class Night:
             "caught_up": self.caught_up,
             "missed": self.missed,
             "states": list(self._states),
+            "stages": list(self._stages),
             "bin_s": merged * _BIN_S,
             "counts": counts,
             "latencies_s": {name: _spread(each) for name, each in self._latencies_s.items()},

@@ -17,7 +17,7 @@ _SILENT_S = 3.0
 _BLINDED_COUNT_S = 60
 # Only these reach a page. `last_seq` and `last_latency_s` would show when a blinded pulse went.
 _SHOWN = (
-    *("run", "status", "stream", "signal_s", "state", "flags", "confirmed"),
+    *("run", "status", "stream", "signal_s", "state", "stage", "flags", "confirmed"),
     *("protocol", "blinded", "armed", "stimulators"),
 )
 
@@ -35,7 +35,7 @@ class Watch:
         self._failure: str | None = None
         with ExitStack() as stack:
             self._heartbeats = stack.enter_context(Subscriber(endpoint, "health", keys=keys))
-            topics = ("event", "state", "stimulus", "health")
+            topics = ("event", "state", "stage", "stimulus", "health")
             self._log = stack.enter_context(Subscriber(endpoint, topics, catch_up=True, keys=keys))
             self._subscribers = stack.pop_all()
         self._threads = [

@@ -17,7 +17,7 @@ from rtspindle.engine import Engine, repeat_command
 from rtspindle.errors import UserError
 from rtspindle.files.recording import ArrayRecording, Piece, as_names
 from rtspindle.files.scoring.hypnogram import Hypnogram
-from rtspindle.messages import Arm, Command, Message, Stage
+from rtspindle.messages import Arm, Command, Message
 from rtspindle.offline.signal import Signal, is_run_folder, open_recording, with_commands
 from rtspindle.offline.worker import worked
 from rtspindle.runs.folder import Info, RunWriter, check_vacant, new_run_id, read_info
@@ -129,15 +129,15 @@ class Job:
         elif config.gate.mode == "hypnogram":
             raise UserError('gate.mode = "hypnogram" needs one. Give it with --hypnogram FILE.')
         self.signal, self._hypnogram = signal, hypnogram
-        self._scoring = hypnogram.read() if hypnogram else None
-        changes = self._scoring.changes if self._scoring else []
+        self.scoring = hypnogram.read() if hypnogram else None
+        changes = self.scoring.commands() if self.scoring else []
         self._commands: list[tuple[int, Command]] = [(0, Arm())] if armed else []
-        self._commands += [(round(at_s * signal.rate_hz), Stage(nrem)) for at_s, nrem in changes]
+        self._commands += [(round(at_s * signal.rate_hz), stage) for at_s, stage in changes]
         self.engine = Engine(config, signal.rate_hz, signal.labels, signal.name)
 
     @property
     def notes(self) -> list[str]:
-        staging = self._scoring.notes(self.signal.duration_s) if self._scoring else []
+        staging = self.scoring.notes(self.signal.duration_s) if self.scoring else []
         notes = [*self.signal.notes, *staging, *self.engine.notes]
         config = self.engine.config
         is_measured = self.signal.recording.has_commands

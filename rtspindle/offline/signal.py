@@ -28,6 +28,7 @@ from rtspindle.sources.types import with_declared_types
 MAX_RATE_HZ = 1e6
 
 _SLOWEST_EMG_HZ = 64  # below this it is an envelope, with nothing left of the muscle's band
+_SLOWEST_EOG_HZ = 10
 _MOST_DECIMATION = 500
 
 
@@ -52,7 +53,7 @@ def open_recording(
 class Signal:
     """With `whole`, every channel at the chosen rate is kept, and not only the montage's.
 
-    An EMG at another rate is brought to that one.
+    An EMG or an EOG at another rate is brought to that one.
     """
 
     def __init__(
@@ -75,11 +76,13 @@ class Signal:
             raise UserError(f"The chosen channels differ in rate: {found}. Run them separately.")
         declared = max(brain_rates, key=lambda rate: (brain_rates[rate], rate or 0))
         self.rate_hz = self._settle_rate(declared, rate_hz)
-        muscles = {each.plus: rates[each.plus] for each in montage.emg}
+        slowest_hz = {each.plus: _SLOWEST_EMG_HZ for each in montage.emg}
+        slowest_hz |= {each.plus: _SLOWEST_EOG_HZ for each in montage.eog}
+        most_hz = _MOST_DECIMATION * self.rate_hz
         self._other_rates_hz = {
             name: hz
-            for name, hz in muscles.items()
-            if hz and hz != declared and _SLOWEST_EMG_HZ <= hz <= _MOST_DECIMATION * self.rate_hz
+            for name, least_hz in slowest_hz.items()
+            if (hz := rates[name]) and hz != declared and least_hz <= hz <= most_hz
         }
         usable = [name for name in names if rates[name] == declared or name in self._other_rates_hz]
         self._note_rates([name for name in names if name in montage.labels and name not in usable])

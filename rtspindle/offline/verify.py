@@ -11,7 +11,7 @@ from rtspindle.config.load import validate
 from rtspindle.offline.detect import Job
 from rtspindle.offline.signal import Signal, open_recording
 from rtspindle.runs.columns import TABLES
-from rtspindle.runs.folder import read_info, software
+from rtspindle.runs.folder import absent_tables, read_info, software
 from rtspindle.text import open_binary
 
 
@@ -61,7 +61,7 @@ def verify(
     rows, differences = {}, []
     with TemporaryDirectory() as scratch:
         Job(signal, config).run(Path(scratch), on_progress=on_progress)
-        for table in (f"{name}.tsv" for name in TABLES):
+        for table in (f"{name}.tsv" for name in TABLES if name not in absent_tables(info)):
             rows[table], difference = _compare(folder / table, Path(scratch, table), finished)
             differences += [difference] if difference else []
     return Verification(rows, next(iter(differences), None), (*notes, *signal.recording.notes))

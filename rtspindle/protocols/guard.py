@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Iterable
 
 from rtspindle.config.protocol import Protocol
-from rtspindle.messages import Cue, FlagChange, StateChange, StateName
+from rtspindle.messages import Cue, FlagChange, StageChange, StageName, StateChange, StateName
 
 _SLACK_S = 1e-9
 
@@ -15,17 +15,20 @@ class Guard:
         self._wanted = wanted
         self.armed = self.held = False
         self.state: StateName = "warmup"
+        self.stage: StageName = "unknown"
         self._flagged: set[str] = set()
         self._gap_until_s = self._emg_until_s = -math.inf
         self._pulses_s: deque[float] = deque(maxlen=2 * wanted.train.pulses + 64)
         self._trains_s: deque[float] = deque(maxlen=wanted.max_per_minute)
         self.trains = 0
 
-    def observe(self, message: StateChange | FlagChange | Cue) -> None:
+    def observe(self, message: StateChange | StageChange | FlagChange | Cue) -> None:
         if isinstance(message, StateChange):
             if self.state == "gap":
                 self._gap_until_s = message.onset + self._wanted.after_gap_s
             self.state = message.state
+        elif isinstance(message, StageChange):
+            self.stage = message.stage
         elif isinstance(message, FlagChange):
             (self._flagged.discard if message.flag == "ok" else self._flagged.add)(message.channel)
         elif self._wanted.after_emg_s:
@@ -51,6 +54,8 @@ class Guard:
             return "bad_channel"
         if self.state != "nrem":
             return "gate_closed"
+        if not self._wanted.allows(self.stage):
+            return "other_stage"
         return "emg" if now_s < self._emg_until_s else None
 
     def blanks(self, start_s: float, end_s: float) -> bool:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from rtspindle.config import Config
-from rtspindle.messages import Cue, Event, FlagChange, StateChange, Stimulus
+from rtspindle.messages import Cue, Event, Notice, Stimulus
 from rtspindle.protocols.conditions import block_number, draw
 from rtspindle.protocols.guard import Guard
 
@@ -67,7 +67,7 @@ class Scheduler:
             return self._awaiting_phase.sample + round(_PHASE_WITHIN_S * self._rate_hz)
         return math.inf
 
-    def take(self, message: Event | Cue | StateChange | FlagChange) -> list[Stimulus]:
+    def take(self, message: Notice) -> list[Stimulus]:
         if isinstance(message, Event):
             own = message.trial_type == self.wanted.event and message.channel in self._channels
             return self._take_event(message) if own else []
@@ -80,7 +80,7 @@ class Scheduler:
                 onset_s = message.sample / self._rate_hz + self._lead_s
             return self._consider(message.sample, onset_s, event)
         self.guard.observe(message)
-        if self.guard.state != "nrem":
+        if self.guard.state != "nrem" or not self.wanted.allows(self.guard.stage):
             self._ramped = 0
         return self.recheck(message.sample)
 

@@ -27,7 +27,14 @@ _CUES = {
     "downstate": "a downstate's trigger",
     "theta_burst": "a theta burst's trigger",
 }
-_OMISSIONS = (" is skipped", " is narrowed ", "With no calibration", "Left out, ", "Resampled ")
+_OMISSIONS = (
+    " is skipped",
+    " is narrowed ",
+    "With no calibration",
+    "Left out, ",
+    "Resampled ",
+    "A steady line ",
+)
 """How the engine and the readers word a departure from the settings."""
 
 
@@ -85,12 +92,23 @@ def _gate(config: Config) -> str:
         return "Sleep was not staged: all clean signal after the warm-up counted as NREM."
     if gate.mode == "hypnogram":
         return "NREM sleep was taken from a hypnogram."
+    calm = f"for {gate.stable_s:g} s with no arousal"
+    if gate.method == "given":
+        return f"Sleep stages were given from outside, and NREM counted once it had lasted {calm}."
+    if gate.method == "stager" and gate.stager:
+        bands = gate.stager.bands
+        names = _joined(
+            map(band, (bands.slow_hz, bands.theta_hz, bands.sigma_hz, bands.beta_hz, bands.top_hz))
+        )
+        return (
+            "Sleep was staged automatically each second, by linear scores of the relative "
+            f"amplitude and the bursts at {names}. NREM counted once it had lasted {calm}."
+        )
     sleep = _joined(band(each.band_hz) for each in gate.terms if each.band_hz and each.weight > 0)
     wake = _joined(band(each.band_hz) for each in gate.terms if each.band_hz and each.weight < 0)
     return (
         f"NREM sleep was identified automatically, once a weighted log ratio of amplitude at "
-        f"{sleep} to that at {wake} had been above {gate.open_above:g} for {gate.stable_s:g} s "
-        "with no arousal."
+        f"{sleep} to that at {wake} had been above {gate.open_above:g} {calm}."
     )
 
 
@@ -194,11 +212,12 @@ def _protocol(protocol: Protocol) -> Iterator[str]:
         when = "after the trough-to-peak delay"
     else:
         when = f"after {protocol.delay_s:g} s" if protocol.delay_s else "as soon as possible"
+    stages = _joined((each if each == "wake" else each.upper() for each in protocol.stages), "or")
     mean = "the mean of " if not protocol.event and len(protocol.channels) > 1 else ""
     yield (
-        f"In NREM, {cue} on {mean}{listing(protocol.channels)} called for {pulses}, {when} "
-        f"(protocol {protocol.name}). Trains were at least {protocol.refractory_s:g} s apart and "
-        f"at most {protocol.max_per_minute} a minute, and allowed for an output delay of "
+        f"In {stages or 'NREM'}, {cue} on {mean}{listing(protocol.channels)} called for {pulses}, "
+        f"{when} (protocol {protocol.name}). Trains were at least {protocol.refractory_s:g} s "
+        f"apart and at most {protocol.max_per_minute} a minute, and allowed for an output delay of "
         f"{1000 * protocol.output_delay_s:g} ms."
     )
     if protocol.window_s:
@@ -249,6 +268,9 @@ def _departures(night: Night) -> Iterator[str]:
     commands, info = night.run.commands, night.run.info
     for change in commands[commands["trial_type"] == "change"].itertuples():
         yield f"At {change.onset:.0f} s a setting was changed: {change.value}."
+    given_s = commands["onset"][commands["trial_type"] == "stage"]
+    if len(given_s) and night.config.gate.method != "given":
+        yield f"Sleep stages were given from outside, first at {given_s.iloc[0]:.0f} s."
     if resumed := len(info["resumed"]):
         yield f"The run was interrupted and resumed {resumed} time{'s' * (resumed > 1)}."
     if omitted := [note for note in info["notes"] if any(each in note for each in _OMISSIONS)]:

@@ -3,6 +3,7 @@
 from pathlib import PureWindowsPath
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from rtspindle.analysis.night import Night
@@ -18,6 +19,14 @@ _STATES = {
     "artifact": ("artifact", "#cc79a7"),
     "not_nrem": ("not NREM", style.GREY),
     "nrem": ("NREM", style.INK),
+}
+_STAGES = {
+    "unknown": ("unknown", style.GREY),
+    "wake": ("wake", style.INK),
+    "rem": ("REM", "#cc79a7"),
+    "n2": ("N2", "#56b4e9"),
+    "nrem": ("NREM", "#56b4e9"),
+    "n3": ("N3", "#0072b2"),
 }
 _BINS_S = (2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600)
 _MOST_BINS = 100
@@ -66,13 +75,23 @@ def blocks(night: Night, signals: Signals) -> Blocks:
             for kind in night.config.detectors
         }
     )
+    if len(stages := night.run.stages):
+        stage_s = stages.groupby("trial_type")["duration"].sum()
+        yield Headlines(
+            {
+                f"Staged as {name}": length(stage_s[stage])
+                for stage, (name, _) in _STAGES.items()
+                if stage in stage_s
+            }
+        )
     if total_s:
         yield _figure(night, signals, total_s)
 
 
 def _figure(night: Night, signals: Signals, total_s: float) -> Picture:
     kinds = [*night.config.detectors]
-    heights = [2.6] * bool(signals.spectrogram) + [1.1] + [0.7] * len(kinds)
+    run, has_stages = night.run, not night.run.stages.empty
+    heights = [2.6] * bool(signals.spectrogram) + [1.1] * (1 + has_stages) + [0.7] * len(kinds)
     figure, (unit_s, label) = style.new_figure(sum(heights) + 0.5), style.time_unit(total_s)
     rows = [*figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights).flat]
     rows[-1].set(xlim=(0, total_s / unit_s), xlabel=label)
@@ -82,14 +101,19 @@ def _figure(night: Night, signals: Signals, total_s: float) -> Picture:
         caption = (
             f"The spectrogram of {signals.channels[0]}, blank where it is missing or flagged. "
         )
-    _draw_states(rows.pop(0), night, unit_s)
+    if has_stages:
+        present = set(run.stages["trial_type"])
+        looks = {stage: look for stage, look in _STAGES.items() if stage in present}
+        _draw_spans(rows.pop(0), "Stage", run.stages, looks, unit_s)
+    _draw_spans(rows.pop(0), "Gate", run.states, _STATES, unit_s)
+    decided = "The sleep stage and the gate's state" if has_stages else "The gate's state"
     bin_s = next((each for each in _BINS_S if total_s <= _MOST_BINS * each), _BINS_S[-1])
     edges_s = np.linspace(0, total_s, max(1, round(total_s / bin_s)) + 1, dtype=np.float64)
     for axes, kind in zip(rows, kinds, strict=True):
         _draw_density(axes, night, kind, edges_s, unit_s)
     return style.picture(
         figure,
-        f"{caption}The gate's state, as decided at the time. Confirmed events in any state, as the "
+        f"{caption}{decided}, as decided at the time. Confirmed events in any state, as the "
         f"mean of the channels, in bins of about {length(bin_s)}.",
     )
 
@@ -106,13 +130,14 @@ def _draw_spectrogram(axes: Axes, spectrogram: Spectrogram, unit_s: float) -> No
     axes.set(ylabel="Frequency (Hz)")
 
 
-def _draw_states(axes: Axes, night: Night, unit_s: float) -> None:
-    states = night.run.states
-    for row, (state, (_, colour)) in enumerate(_STATES.items()):
-        spans = states[states["trial_type"] == state][["onset", "duration"]].to_numpy(float)
+def _draw_spans(
+    axes: Axes, name: str, table: pd.DataFrame, looks: dict[str, tuple[str, str]], unit_s: float
+) -> None:
+    for row, (kind, (_, colour)) in enumerate(looks.items()):
+        spans = table[table["trial_type"] == kind][["onset", "duration"]].to_numpy(float)
         axes.broken_barh(spans / unit_s, (row - 0.36, 0.72), color=colour, linewidth=0.3)
-    axes.set_yticks(range(len(_STATES)), [name for name, _ in _STATES.values()])
-    axes.set(ylim=(len(_STATES) - 0.4, -0.6), axisbelow=True)
+    axes.set_yticks(range(len(looks)), [label for label, _ in looks.values()])
+    axes.set(ylim=(len(looks) - 0.4, -0.6), ylabel=name, axisbelow=True)
     axes.grid(axis="y")
 
 

@@ -82,6 +82,19 @@ GROUPS: Columns = {
 
 STATES: Columns = {**_SPAN, "trial_type": _column("The gate's state.", None, **_STATES)}
 
+STAGES: Columns = {
+    **_SPAN,
+    "trial_type": _column(
+        "The sleep stage, as decided at the time.",
+        wake="Wake, or the drowsiness of N1.",
+        n2="Light NREM.",
+        n3="Slow-wave sleep.",
+        nrem="NREM of a depth that is not told, as in rodents.",
+        rem="REM.",
+        unknown="The evidence was lacking, or a given stage had expired.",
+    ),
+}
+
 FLAGS: Columns = {
     **_SPAN,
     "trial_type": _column(
@@ -115,6 +128,7 @@ STIMULI: Columns = {
         gap="A gap had just occurred.",
         bad_channel="Its channel was flagged.",
         gate_closed="The gate was closed.",
+        other_stage="The stage was none of protocol.stages.",
         emg="The EMG was high, or had just been.",
         refractory="Another train was under way, or had just ended.",
         blanking="Its cue may have been the artifact of a stimulus.",
@@ -155,8 +169,9 @@ COMMANDS: Columns = {
         lead="The service measured the lead that the rig needs.",
         change="A threshold was changed.",
         note="The operator wrote a note.",
+        stage="The stage was given from outside.",
     ),
-    "value": _column("The key and its new value, the lead in seconds, or the note."),
+    "value": _column("The key and its new value, the lead in seconds, the note, or the stage."),
 }
 
 DELIVERIES: Columns = {
@@ -197,6 +212,7 @@ TABLES = {
     "events": EVENTS,
     "groups": GROUPS,
     "states": STATES,
+    "stages": STAGES,
     "flags": FLAGS,
     "stimuli": STIMULI,
     "commands": COMMANDS,

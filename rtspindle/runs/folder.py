@@ -18,6 +18,7 @@ from filelock import FileLock, Timeout
 
 from rtspindle import __version__
 from rtspindle.config import Config
+from rtspindle.config.load import merge
 from rtspindle.errors import UserError, listing
 from rtspindle.messages import ChannelSummary
 from rtspindle.runs.columns import TABLES
@@ -26,6 +27,9 @@ from rtspindle.runs.tables import Tables
 
 FORMAT_VERSION = 2
 RAW_FILE = "raw.xdf"
+
+FORMAT_1_SETTINGS = {"montage": {"find_types": False, "eog": []}, "mains": {"find_lines": False}}
+"""What a run of format 1 did without having a setting for it. Its tables must come out again."""
 
 _SPARE_BYTES = 1 << 20
 
@@ -153,6 +157,7 @@ class RunWriter:
         self.info["summary"] = {
             "duration_s": duration_s,
             "state_s": {state: round(total, 3) for state, total in self.tables.state_s.items()},
+            "stage_s": {stage: round(total, 3) for stage, total in self.tables.stage_s.items()},
             "pulses": dict(self.tables.pulses),
             "withheld": dict(self.tables.withheld),
             "deliveries": dict(self.tables.deliveries),
@@ -197,9 +202,14 @@ def read_info(folder: Path) -> Info:
         raise UserError(f"{path} is damaged, or was not written by rtspindle.")
     if info["format_version"] > FORMAT_VERSION:
         raise UserError(f"{folder} was written by a newer rtspindle. Upgrade to read it.")
-    if info["format_version"] == 1:  # it went by labels alone, and its tables must come out again
-        info["config"].setdefault("montage", {}).setdefault("find_types", False)
+    if info["format_version"] == 1:
+        info["config"] = merge(FORMAT_1_SETTINGS, info["config"])
     return info
+
+
+def absent_tables(info: Info) -> tuple[str, ...]:
+    """The tables that a run's format did not have."""
+    return ("stages",) if info["format_version"] == 1 else ()
 
 
 def _parsed(content: bytes) -> Info | None:

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rtspindle.errors import UserError
-from rtspindle.runs.columns import LIVE_TABLES, TABLES
-from rtspindle.runs.folder import Info, read_info
+from rtspindle.runs.columns import LIVE_TABLES, STAGES, TABLES
+from rtspindle.runs.folder import Info, absent_tables, read_info
 from rtspindle.runs.tables import NO_VALUE, TEXT_MARK, table_bytes
 
 if TYPE_CHECKING:
@@ -30,13 +30,22 @@ class Run:
     deliveries: "pd.DataFrame | None" = field(default=None, repr=False)
     clock: "pd.DataFrame | None" = field(default=None, repr=False)
     """Only a live run has these two."""
+    stages: "pd.DataFrame" = field(default_factory=lambda: _no_stages(), repr=False)
+    """It has no rows for a run of format 1."""
 
 
 def read_run(folder: str | PathLike[str]) -> Run:
     """Read a run folder, live or offline, finished or not."""
     info = read_info(Path(folder))
     names = LIVE_TABLES if info["source"]["live"] else TABLES
-    return Run(info=info, **{name: _read_table(Path(folder), name) for name in names})
+    present = [name for name in names if name not in absent_tables(info)]
+    return Run(info=info, **{name: _read_table(Path(folder), name) for name in present})
+
+
+def _no_stages() -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(columns=list(STAGES)).astype({"onset": float, "duration": float})
 
 
 def _read_table(folder: Path, table_name: str) -> "pd.DataFrame":

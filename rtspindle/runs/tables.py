@@ -17,6 +17,7 @@ from rtspindle.messages import (
     FlagChange,
     Group,
     Receipt,
+    StageChange,
     StateChange,
     Stimulus,
 )
@@ -39,7 +40,7 @@ _TABLE_OF = {
 
 
 class Tables:
-    """A row is written when it is complete: at the verdict, or when a state or flag ends."""
+    """A row is written when it is complete: at the verdict, or when a state, stage or flag ends."""
 
     def __init__(self, folder: Path, *, live: bool) -> None:
         self._tables = tables = LIVE_TABLES if live else TABLES
@@ -59,6 +60,7 @@ class Tables:
             self._formats[table] = [(name, _number_format(name, c)) for name, c in columns.items()]
         self.describe_in(folder)
         self._state = StateChange(0, 0.0, "warmup")
+        self._stage = StageChange(0, 0.0, "unknown")
         self.flags: dict[str, FlagChange] = {}
         self.confirmed: Counter[tuple[str, str, bool]] = Counter()
         """By channel, kind, and whether the gate was open."""
@@ -69,6 +71,7 @@ class Tables:
         self.deliveries: Counter[str] = Counter()
         """By status, test pulses aside."""
         self.state_s: dict[str, float] = {}
+        self.stage_s: dict[str, float] = {}
         self.flagged_s: dict[str, dict[str, float]] = {}
 
     def describe_in(self, folder: Path) -> None:
@@ -91,6 +94,9 @@ class Tables:
             elif isinstance(message, StateChange):
                 self._end_state(message.onset)
                 self._state = message
+            elif isinstance(message, StageChange):
+                self._end_stage(message.onset)
+                self._stage = message
             elif isinstance(message, FlagChange):
                 self._end_flag(message.channel, message.onset)
                 if message.flag != "ok":
@@ -105,6 +111,7 @@ class Tables:
 
     def finish(self, end_s: float) -> None:
         self._end_state(end_s)
+        self._end_stage(end_s)
         for channel in list(self.flags):
             self._end_flag(channel, end_s)
 
@@ -120,6 +127,9 @@ class Tables:
 
     def _end_state(self, end_s: float) -> None:
         self._add_span("states", self._state.onset, end_s, self.state_s, self._state.state)
+
+    def _end_stage(self, end_s: float) -> None:
+        self._add_span("stages", self._stage.onset, end_s, self.stage_s, self._stage.stage)
 
     def _end_flag(self, channel: str, end_s: float) -> None:
         if change := self.flags.pop(channel, None):

@@ -33,6 +33,8 @@ def _type_of(channel: ChannelInfo, has_volts: bool) -> ChannelType | None:
     kind, unit = channel.type.strip().casefold(), channel.unit.strip().casefold()
     if kind == "emg":
         return "emg"
+    if kind.endswith("eog"):
+        return "eog"
     if not (_BRAIN.fullmatch(kind) or _SAYS_NOTHING.fullmatch(kind)):
         return "other"
     if uv_per(unit):

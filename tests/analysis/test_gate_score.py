@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from rtspindle import Hypnogram, UserError, detect, read_run
+from rtspindle import Hypnogram, UserError, detect, read_run, simulate
 from rtspindle.analysis.gate_score import score_gate
 from tests.helpers import night_as_edf, rtspindle
 
@@ -46,5 +46,24 @@ def test_a_run_that_was_given_the_answer_is_named(folder):
 def test_the_command_takes_a_hypnogram_or_marks(folder):
     options = "--hypnogram", folder / "stages.txt", "--epoch", 20
     rows = json.loads(rtspindle("score", folder / "run", *options, "--json").stdout)["gate"]
-    assert [row["stage"] for row in rows if row["open_share"] > 0.5] == ["n2"]
+    assert [row["stage"] for row in rows if row["open_share"] > 0.8] == ["n2"]
     assert "either files of marks" in rtspindle("score", folder / "run").stderr
+
+
+def test_the_stages_are_compared_too(tmp_path):
+    stages = [("wake", 180), ("n2", 300), ("n3", 300)]
+    night = simulate(duration_s=780, stages=stages, artifacts_per_hour=0)
+    run = detect(night.samples, rate_hz=night.rate_hz, labels=night.labels)
+
+    def recognitions(*names):
+        lines = (
+            f"{name}\n" * (seconds // 30) for name, (_, seconds) in zip(names, stages, strict=True)
+        )
+        (tmp_path / "stages.txt").write_text("".join(lines))
+        result = score_gate(run, Hypnogram(tmp_path / "stages.txt"))
+        return {each.stage: (each.sensitivity, each.specificity) for each in result.recognitions}
+
+    right, swapped = recognitions("W", "N2", "N3"), recognitions("W", "N3", "N2")
+    assert set(right) == {"wake", "nrem", "n2", "n3"}
+    assert min(min(pair) for pair in right.values()) > 0.8
+    assert (swapped["n3"][0] < 0.1, swapped["nrem"]) == (True, pytest.approx(right["nrem"]))

@@ -53,7 +53,7 @@ def seconds_open(messages):
     ("label", "kind", "unit"),
     [
         ("X", "ACC", ""),
-        ("X", "EOG", "microvolts"),
+        ("X", "ECG", "microvolts"),
         ("X", "EEG", "milliG"),
         ("X", "", "degC"),
         ("Counter", "EEG", "microvolts"),

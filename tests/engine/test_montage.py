@@ -76,10 +76,11 @@ def test_a_derived_channel_gives_the_events_of_its_arithmetic(night, montage, we
 
 
 def test_what_is_not_taken_for_brain_is_named():
-    labels = ["LOC1", "Temp2", "LOC", "E1-M2", "Submental"]
+    labels = ["LOC1", "Temp2", "LOC", "E1-M2", "Submental", "EKG", "Snore"]
     montage = resolve_montage(Montage(), labels, "night.edf")
     assert [channel.name for channel in montage.brain] == ["LOC1", "Temp2"]
-    assert montage.notes == ("Not taken for brain, by montage.ignore: LOC, E1-M2.",)
+    assert [channel.name for channel in montage.eog] == ["LOC", "E1-M2"]
+    assert montage.notes == ("Not taken for brain, by montage.ignore: EKG, Snore.",)
 
 
 def test_surface_and_depth_can_be_paired_two_by_two():

@@ -73,6 +73,7 @@ def test_a_run_is_shown_and_disarming_stops_its_stimuli(page, run, tmp_path):
     until(lambda: pixels(page, "#traces", SPINDLE_RGB))
     until(lambda: pixels(page, "#traces", DOWNSTATE_RGB))
     until(lambda: pixels(page, "#evidence", SPINDLE_RGB))
+    expect(page.locator("#stage")).to_contain_text(re.compile("Stage: N[23]"))
     for place in ("#traces .name", "#channels button", "#focus option"):
         expect(page.locator(place)).to_contain_text(MARKUP)
     assert page.locator("img").count() == 0

@@ -75,6 +75,8 @@ def test_the_command_writes_one_page_that_needs_nothing_else(copy):
     spindles = run.events.query("status == 'confirmed' and state == 'nrem'")["trial_type"]
     assert page.after("Spindles in NREM") == str((spindles == "spindle").sum())
     assert page.after("Sham") == str((run.stimuli["status"] == "sham").sum())
+    assert "The sleep stage and the gate's state" in page.text
+    assert "Staged as wake" in page.text
     assert "on Cz called for one pulse" in page.text
     assert "none was delivered" in page.text
 

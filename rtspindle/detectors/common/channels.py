@@ -12,7 +12,8 @@ from rtspindle.dsp.records import Many, Record, Row
 
 class Channel(Record):
     index: int  # among all channels
-    is_brain: bool  # else it is muscle, and only the gate looks at it
+    is_brain: bool  # else it is muscle or an eye, and only the gate looks at it
+    is_eye: bool
     is_pair: bool
     gates: bool
     sound_from_s: float  # since when its signal can be trusted; in the future while it is flagged

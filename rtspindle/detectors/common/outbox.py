@@ -26,6 +26,7 @@ class Topic(IntEnum):
     TROUGH = 6
     EMG_HIGH = 7
     EMG_LOW = 8
+    STAGE = 9
 
 
 class Outcome(IntEnum):
@@ -65,7 +66,7 @@ class Notice(Record):
     topic: Topic
     sample: int
     channel: int
-    code: int  # an Outcome or a Flag
+    code: int  # an Outcome, a Flag or a Stage
     state: State
     serial: int
     trigger_s: float

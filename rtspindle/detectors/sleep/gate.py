@@ -1,6 +1,6 @@
-"""The NREM gate.
+"""The NREM gate, and the stage that is published beside it.
 
-A slow score, the mean log ratio of sleep's bands to waking's, says whether the subject sleeps. A
+A slow verdict says whether the subject sleeps: the stager's, the terms', or one that was given. A
 fast one, the rise of high frequencies over their resting level, says that they have just stirred.
 """
 
@@ -11,15 +11,23 @@ from typing import Annotated
 from rtspindle.config import Config
 from rtspindle.detectors.common.channels import Channels, sound_since
 from rtspindle.detectors.common.clock import Clock, State
-from rtspindle.detectors.common.evidence import (
-    Evidence,
-    EvidenceState,
-    follow_parts,
-    set_evidence,
-    weigh,
-)
+from rtspindle.detectors.common.evidence import EvidenceState, follow_parts, weigh
 from rtspindle.detectors.common.outbox import Outbox, Topic, post
 from rtspindle.detectors.health.flags import Flag, HealthState
+from rtspindle.detectors.sleep.signs import ListenerState, listen
+from rtspindle.detectors.sleep.stager import (
+    Stage,
+    Stager,
+    Tally,
+    add,
+    decide_stage,
+    ends_step,
+    is_nrem,
+    poll_signs,
+    set_stager,
+    take_mean,
+)
+from rtspindle.detectors.sleep.terms import Terms, set_terms, set_terms_threshold, take_score
 from rtspindle.dsp.envelope import (
     Envelope,
     EnvelopeState,
@@ -44,29 +52,24 @@ class Mode(IntEnum):
     OPEN = 2
 
 
-class Tally(Record):
-    total: float
-    count: int
-
-
 class Gate(Record):
     """The constants, and the state that all channels share."""
 
     mode: Mode
-    open_above: float
-    close_below: float
     stable_s: float
     eeg_limit: float
     emg_limit: float
-    score_rate: float
     rest_rate: float
     aroused_rest_rate: float
     warmup_s: float
 
     scored_nrem: bool  # by a hypnogram
-    asleep: bool
-    score: float
-    score_hops: int
+    scored_stage: Stage
+    is_given: bool  # whether the stage comes from outside
+    given_stage: Stage
+    given_until_s: float
+
+    stage: Stage  # as last published
     calm_from_s: float
     scores: Tally  # of this hop, over the sound channels
     eeg_rises: Tally
@@ -74,7 +77,8 @@ class Gate(Record):
     artifacts: int
 
     arousal: Envelope
-    evidence: Evidence
+    stager: Stager
+    terms: Terms
 
 
 class Rest(Record):
@@ -86,32 +90,42 @@ class GateState(Record):
     arousal_power: Lanes
     each: Annotated[Many[Rest], WIDTH]
     arousal: EnvelopeState
+    listener: ListenerState
     evidence: EvidenceState
 
 
 def set_gate(gate: Gate, config: Config, clock: Clock) -> None:
     wanted, hop_hz = config.gate, 1 / clock.hop_s
-    gate.mode = Mode[wanted.mode.upper()]
+    gate.mode, gate.is_given = Mode[wanted.mode.upper()], wanted.method == "given"
+    if wanted.stager and gate.mode != Mode.HYPNOGRAM:
+        set_stager(gate.stager, wanted.stager, clock)
     if gate.mode != Mode.AUTO:
         return
-    set_evidence(gate.evidence, wanted.terms, wanted.arousal_band_hz, clock.tick_hz)
+    set_terms(gate.terms, wanted, clock)
     set_envelope(gate.arousal, wanted.arousal_band_hz, 3, _AROUSAL_SMOOTH_S, clock.tick_hz)
     gate.stable_s = wanted.stable_s
     gate.eeg_limit, gate.emg_limit = math.log(wanted.arousal_ratio), math.log(wanted.emg_ratio)
-    gate.score_rate, gate.rest_rate = rate_for(wanted.smooth_s, hop_hz), rate_for(_REST_S, hop_hz)
+    gate.rest_rate = rate_for(_REST_S, hop_hz)
     gate.aroused_rest_rate = rate_for(_REST_WHILE_AROUSED_S, hop_hz)
 
 
-def set_gate_thresholds(gate: Gate, config: Config) -> None:
-    gate.open_above = config.gate.open_above
-    gate.close_below = config.gate.open_above - config.gate.hysteresis
+def set_gate_thresholds(gate: Gate, config: Config, clock: Clock) -> None:
+    had_terms = gate.terms.enabled
+    set_terms_threshold(gate.terms, config.gate)
+    if gate.terms.enabled and not had_terms:  # their filters have yet to settle
+        gate.calm_from_s = clock.time_s
 
 
 @inline
 def follow_sleep(gate: Gate, state: GateState, channels: Channels, clock: Clock) -> None:
     """Call at every tick."""
+    if gate.stager.enabled:
+        listen(gate.stager.listener, state.listener, channels, clock)
+    if gate.mode != Mode.AUTO:
+        return
     x = channels.history[slot(clock.tick)]
-    follow_parts(gate.evidence, state.evidence, channels.pace, x)
+    if gate.terms.enabled:
+        follow_parts(gate.terms.evidence, state.evidence, channels.pace, x)
     before = state.arousal.power
     follow(gate.arousal, state.arousal, channels.pace, x)
     if clock.pulse_rings:  # an artifact is no arousal, and an arousal outlasts this
@@ -123,12 +137,20 @@ def follow_sleep(gate: Gate, state: GateState, channels: Channels, clock: Clock)
 def poll(
     gate: Gate, state: GateState, channels: Channels, health: HealthState, clock: Clock
 ) -> None:
-    """Add a tile's channels to this hop's tallies."""
-    scores = weigh(gate.evidence, state.evidence, spread(1.0))
+    """Call at every hop, to add a tile's channels to the tallies."""
+    if ends_step(gate.stager, clock):
+        poll_signs(gate.stager, state.listener, channels, clock)
+    if gate.mode != Mode.AUTO:
+        return
+    scores = spread(0.0)
+    if gate.terms.enabled:
+        scores = weigh(gate.terms.evidence, state.evidence, spread(1.0))
     levels = 0.5 * log(state.arousal_power)
+    # A lasting rise is an arousal until the gate reopens, unless the stage vouches for the EEG.
+    is_vouched = is_nrem(gate.stage) and not gate.terms.enabled
     for lane in range(channels.count):
         channel, rest = channels.each[lane], state.each[lane]
-        if not channel.gates:
+        if not channel.gates or channel.is_eye:
             continue
         flag = health.each[lane].flag
         if not sound_since(channel, clock, clock.time_s):
@@ -136,17 +158,19 @@ def poll(
             continue
         rest.hops += 1
         rise = levels[lane] - rest.level if rest.hops > 1 else 0.0
-        aroused = rise > 0.0 and clock.state != State.NREM
-        rate = gate.aroused_rest_rate if aroused else gate.rest_rate
+        is_resting = clock.state == State.NREM or (channel.is_brain and is_vouched)
+        rate = gate.aroused_rest_rate if rise > 0.0 and not is_resting else gate.rest_rate
         rest.level += max(rate, 1 / rest.hops) * (levels[lane] - rest.level)
         if channel.is_brain:
-            _add(gate.scores, scores[lane])
-        _add(gate.eeg_rises if channel.is_brain else gate.emg_rises, rise)
+            add(gate.scores, scores[lane])
+        add(gate.eeg_rises if channel.is_brain else gate.emg_rises, rise)
 
 
 @kernel
 def decide(gate: Gate, clock: Clock, outbox: Outbox) -> None:
     """Call at every hop, when every tile has been polled."""
+    if ends_step(gate.stager, clock):
+        decide_stage(gate.stager, clock)
     state = _from_signal(gate, clock)
     if clock.time_s < max(gate.warmup_s, clock.settled_s):
         state = State.WARMUP
@@ -155,37 +179,51 @@ def decide(gate: Gate, clock: Clock, outbox: Outbox) -> None:
     if state != clock.state:
         clock.state = state
         post(outbox, clock, Topic.STATE, 0, 0)
+    stage = _stage(gate, clock)
+    if stage != gate.stage:
+        gate.stage = stage
+        post(outbox, clock, Topic.STAGE, 0, stage.value)
 
 
 @kernel
 def _from_signal(gate: Gate, clock: Clock) -> State:
     unreadable = gate.scores.count <= gate.artifacts
-    score = _take_mean(gate.scores)
-    eeg_rise, emg_rise = _take_mean(gate.eeg_rises), _take_mean(gate.emg_rises)
+    score = take_mean(gate.scores)
+    eeg_rise, emg_rise = take_mean(gate.eeg_rises), take_mean(gate.emg_rises)
     gate.artifacts = 0
     if unreadable:
         if clock.time_s >= clock.settled_s:
             gate.calm_from_s = clock.time_s
         return State.ARTIFACT
-    if eeg_rise > gate.eeg_limit or emg_rise > gate.emg_limit:
-        gate.calm_from_s = clock.time_s
-        score = min(score, gate.close_below)  # movement has slow waves too, but they are not sleep
-    gate.score_hops += 1
-    gate.score += max(gate.score_rate, 1 / gate.score_hops) * (score - gate.score)
-    gate.asleep = gate.score >= (gate.close_below if gate.asleep else gate.open_above)
-    if not gate.asleep:
+    is_aroused = eeg_rise > gate.eeg_limit or emg_rise > gate.emg_limit
+    if gate.terms.enabled:
+        take_score(gate.terms, score, is_aroused)
+    if is_aroused or not _is_asleep(gate, clock):
         gate.calm_from_s = clock.time_s
     return State.NREM if clock.time_s - gate.calm_from_s > gate.stable_s else State.NOT_NREM
 
 
 @inline
-def _add(tally: Tally, value: float) -> None:
-    tally.total += value
-    tally.count += 1
+def _is_asleep(gate: Gate, clock: Clock) -> bool:
+    if gate.is_given:
+        return is_nrem(_given(gate, clock))
+    return gate.terms.asleep if gate.terms.enabled else is_nrem(gate.stager.stage)
 
 
 @inline
-def _take_mean(tally: Tally) -> float:
-    mean = tally.total / max(tally.count, 1)
-    tally.total, tally.count = 0.0, 0
-    return mean
+def _given(gate: Gate, clock: Clock) -> Stage:
+    """One that has expired does not hand back to the stager: its giver may have died."""
+    return gate.given_stage if clock.time_s < gate.given_until_s else Stage.UNKNOWN
+
+
+@kernel
+def _stage(gate: Gate, clock: Clock) -> Stage:
+    if gate.mode == Mode.HYPNOGRAM:
+        return gate.scored_stage
+    if gate.is_given:
+        return _given(gate, clock)
+    if clock.time_s < gate.warmup_s:
+        return Stage.UNKNOWN
+    if gate.stager.enabled:
+        return gate.stager.stage
+    return Stage.NREM if gate.terms.asleep and clock.state == State.NREM else Stage.UNKNOWN

@@ -53,5 +53,9 @@ def check_muscle(muscle: Muscle, state: MuscleState, channels: Channels, clock: 
     levels = sqrt(state.power)
     learn(muscle.baseline, state.baseline, channels, clock, levels)
     for lane in range(channels.count):
-        if not channels.each[lane].is_brain and levels[lane] > state.baseline.threshold[lane]:
+        channel = channels.each[lane]
+        if (
+            not (channel.is_brain or channel.is_eye)
+            and levels[lane] > state.baseline.threshold[lane]
+        ):
             clock.tense[slot(clock.hop)] += 1

@@ -9,7 +9,16 @@ from pathlib import Path
 
 from rtspindle.errors import UserError, listing
 from rtspindle.files.scoring.stage_table import DEFAULT_EPOCH_S, LONGEST_S, StageTable
-from rtspindle.files.scoring.stages import KNOWN, NREM, Scored, is_code, stage_key, synonyms
+from rtspindle.files.scoring.stages import (
+    KNOWN,
+    NREM,
+    Scored,
+    is_code,
+    stage_key,
+    stage_name,
+    synonyms,
+)
+from rtspindle.messages import Stage, StageName
 from rtspindle.text import open_binary
 
 _MISFIT_SHARE, _MISFIT_S = 0.1, 60  # a hypnogram's length may be off by either without a note
@@ -28,6 +37,27 @@ class Scoring:
     stages: list[Scored]
     nrem: set[str]
     """Which of the stages' names mean NREM."""
+
+    def named(self) -> list[tuple[float, float, StageName]]:
+        """Each stage's start, its end and its name in stages.tsv. None overlaps the next."""
+        following_s = [*(each.onset_s for each in self.stages[1:]), math.inf]
+        return [
+            (onset_s, min(end_s, next_s), stage_name(stage, stage in self.nrem))
+            for (onset_s, end_s, stage), next_s in zip(self.stages, following_s, strict=True)
+        ]
+
+    def commands(self) -> list[tuple[float, Stage]]:
+        """What the engine is told, and when."""
+        gates = dict(self.changes)
+        names: dict[float, StageName] = {}
+        for onset_s, end_s, name in self.named():
+            names |= {onset_s: name, end_s: "unknown"}
+        commands, now = [], Stage(False, "unknown")
+        for at_s in sorted(filter(math.isfinite, {*gates, *names})):
+            new = Stage(gates.get(at_s, now.nrem), names.get(at_s, now.stage))
+            if new != now:
+                commands.append((at_s, now := new))
+        return commands
 
     def notes(self, duration_s: float | None) -> list[str]:
         """What was assumed, and how it fits a recording of this length, if that is known."""

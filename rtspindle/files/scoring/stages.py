@@ -4,13 +4,15 @@ import math
 import re
 from typing import NamedTuple
 
+from rtspindle.messages import StageName
 from rtspindle.text import number
 
 UNSCORED = "?"
 
 _N1, _N2, _N3, _N4 = ({f"n{depth}", f"s{depth}", f"nrem{depth}"} for depth in (1, 2, 3, 4))
 NREM = _N2 | _N3 | _N4 | {"nrem", "nr", "n", "sws"}
-KNOWN = NREM | _N1 | {"w", "wake", "awake", "wk", "s0", "r", "rem", UNSCORED, "u", "uns"}
+_WAKE, _REM = {"w", "wake", "awake", "wk", "s0"}, {"r", "rem"}
+KNOWN = NREM | _N1 | _WAKE | _REM | {UNSCORED, "u", "uns"}
 KNOWN |= {"unscored", "unknown", "m", "mt", "movement", "movementtime"}
 KNOWN |= {"art", "artifact", "artefact"}
 
@@ -27,6 +29,13 @@ def stage_key(stage: str) -> str:
         return UNSCORED if math.isnan(code) else f"{code:g}"
     bare = re.sub(r"^(sleep)?(stage)?", "", re.sub(r"[\s_-]", "", stage.lower()))
     return f"s{bare}" if bare.isdigit() else bare
+
+
+def stage_name(key: str, is_nrem: bool) -> StageName:
+    """In the words of stages.tsv, which has none for N1."""
+    names: dict[StageName, set[str]] = {"wake": _WAKE, "rem": _REM, "n2": _N2, "n3": synonyms("n3")}
+    other: StageName = "nrem" if is_nrem else "unknown"
+    return next((name for name, keys in names.items() if key in keys), other)
 
 
 def is_code(key: str) -> bool:

@@ -1,11 +1,14 @@
-// The night so far: the gate's state as a strip, over the rate of each kind of event.
+// The night so far: the gate's state as a strip and the stages as a hypnogram, over
+// the rate of each kind of event.
 import { Plot } from "./plot.js";
-import { KINDS, STATES, byId, clockText, legendItem, setText } from "./text.js";
+import { KINDS, STAGES, STATES, byId, clockText, legendItem, setText } from "./text.js";
 
-const STRIP_PX = 14;
+const STRIP_PX = 10;
+const STAGE_PX = 8;
+const STAGE_ROWS = 4;
 
 export class Night {
-  night = { now_s: 0, states: [] };
+  night = { now_s: 0, states: [], stages: [] };
 
   constructor(layout, kinds) {
     Object.assign(this, { layout, kinds });
@@ -18,11 +21,14 @@ export class Night {
       name: "",
       unit: "per minute",
       timed: true,
-      top: STRIP_PX + 10,
+      top: STRIP_PX + STAGE_ROWS * STAGE_PX + 12,
       series: looks.map(({ colour, dash, fill }) => ({ stroke: colour, dash, fill, width: fill ? 0.5 : 2 })),
       xRange: () => [0, Math.max(this.night.now_s, 60)],
       yRange: (_, least, most) => [0, Math.max(Math.ceil(1.1 * most), 5)],
-      mark: (pen) => this.markStates(pen),
+      mark: (pen) => {
+        this.markStates(pen);
+        this.markStages(pen);
+      },
     });
   }
 
@@ -50,6 +56,19 @@ export class Night {
     states.forEach(([onsetS, state], index) => {
       pen.span(onsetS, states[index + 1]?.[0] ?? this.night.now_s, STATES[state].colour, STRIP_PX);
     });
+  }
+
+  markStages(pen) {
+    const { stages, now_s } = this.night;
+    const down = (stage) => STRIP_PX + 3 + STAGES[stage].row * STAGE_PX;
+    stages.forEach(([onsetS, stage], index) => {
+      const untilS = stages[index + 1]?.[0] ?? now_s;
+      if (STAGES[stage]) pen.span(onsetS, untilS, STAGES[stage].colour, STAGE_PX - 1, down(stage));
+    });
+    const hasDepth = stages.some(([, stage]) => stage === "n2" || stage === "n3");
+    for (const stage of ["wake", "rem", ...(hasDepth ? ["n2", "n3"] : ["nrem"])]) {
+      pen.margin(STAGES[stage].name, STAGES[stage].colour, down(stage) + STAGE_PX / 2);
+    }
   }
 
   remove() {

@@ -1,5 +1,5 @@
 // The header, the counts, the latencies and the channels.
-import { KINDS, STATES, byId, clockText, element, setText } from "./text.js";
+import { KINDS, STAGES, STATES, byId, clockText, element, setText } from "./text.js";
 
 const MOST_CHOSEN = 8;
 const CHOSEN_AT_FIRST = 4;
@@ -19,6 +19,8 @@ export function showHeader(health, layout, unknown) {
   const state = STATUSES[health?.status] ?? STATES[health?.state]?.name ?? "Connecting";
   setText(byId("state"), unknown ? "No contact" : state);
   byId("state").className = !unknown && health?.status === "running" ? health.state : "";
+  const isCurrent = !unknown && health?.status === "running";
+  setText(byId("stage"), isCurrent ? `Stage: ${STAGES[health.stage]?.name ?? "unknown"}` : "");
   setText(byId("clock"), clockText(health?.signal_s ?? 0));
   setText(byId("source"), layout ? `${health.stream ?? ""} · preset ${layout.preset}` : "");
 }

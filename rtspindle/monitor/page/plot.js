@@ -21,9 +21,10 @@ export class Plot {
       ? { label: "Time from the first sample (h:mm:ss)", labelSize: 18, size: 28, gap: 9 }
       : { size: 0 };
     const timeLabels = (_, splits) => splits.map((at) => (timed && at >= 0 ? clockText(at) : ""));
+    const leastPx = top + (timed ? 56 : 17); // uPlot fails if no height is left for the lines
     const options = {
       width: 600,
-      height: 100,
+      height: leastPx,
       padding: [top, 26, timed ? 0 : 7, 0],
       legend: { show: false },
       cursor: { show: false },
@@ -37,7 +38,7 @@ export class Plot {
     };
     this.chart = new uPlot(options, [[], ...series.map(() => [])], row);
     this.observer = new ResizeObserver(() =>
-      this.chart.setSize({ width: row.clientWidth, height: Math.max(row.clientHeight, 30) }),
+      this.chart.setSize({ width: row.clientWidth, height: Math.max(row.clientHeight, leastPx) }),
     );
     this.observer.observe(row);
     this.row = row;
@@ -67,6 +68,16 @@ class Pen {
     this.context.fillStyle = colour;
     const [y, tall] = strip ? [down * this.pixel, strip * this.pixel] : [top, height];
     this.context.fillRect(from, y, Math.max(until - from, this.pixel), tall);
+  }
+
+  // A small label to the left of the plot, so many pixels down from the row's top.
+  margin(text, colour, down) {
+    const { context, pixel } = this;
+    context.save();
+    context.font = `${9 * pixel}px system-ui, sans-serif`;
+    Object.assign(context, { fillStyle: colour, textAlign: "right", textBaseline: "middle" });
+    context.fillText(text, this.box.left - 5 * pixel, down * pixel);
+    context.restore();
   }
 
   upright(timeS, colour, dash) {

@@ -16,6 +16,15 @@ export const STATES = {
   gap: { name: "Gap", colour: "#b8480f" },
 };
 
+// A hypnogram's rows, from the top down.
+export const STAGES = {
+  wake: { name: "Wake", colour: "#c9ced6", row: 0 },
+  rem: { name: "REM", colour: "#d98cc4", row: 1 },
+  n2: { name: "N2", colour: "#8fc1ee", row: 2 },
+  nrem: { name: "NREM", colour: "#8fc1ee", row: 2 },
+  n3: { name: "N3", colour: "#7d7df0", row: 3 },
+};
+
 export const byId = (id) => document.getElementById(id);
 
 export function element(tag, className, ...children) {
