@@ -6,12 +6,12 @@ from pathlib import Path
 
 import pandas as pd
 
-from rtspindle.analysis.measures import association, coupling, density, timing
+from rtspindle.analysis.measures import association, coupling, density, spindles, timing
 from rtspindle.analysis.measures.columns import TABLES
 from rtspindle.analysis.measures.results import Results, write_tables
 from rtspindle.analysis.night import Night
 from rtspindle.analysis.reference.channel import Band, Floats
-from rtspindle.analysis.traces import Trace, Traces
+from rtspindle.analysis.traces import Trace, Traces, spans_of
 from rtspindle.config.load import PathArgument
 from rtspindle.engine.montage import find_label
 from rtspindle.errors import UserError
@@ -19,8 +19,9 @@ from rtspindle.runs.folder import check_vacant
 from rtspindle.runs.run import Run, read_run
 
 _BURSTS = ("spindle", "theta_burst")
+_OF_SEVERAL = ("concordance", "spread", "fast_before_slow", "slow_wave_order", "spindle_wave_order")
 _OF_SIGNALS = (
-    *("sigma_bins", "sigma_correlation", "onset_phase"),
+    *("sigma_bins", "sigma_correlation", "sigma_by_width", "onset_phase"),
     *("gamma_before_onset", "coupling", "thalamocortical"),
 )
 
@@ -68,7 +69,21 @@ def analyse(
 
 def _within_channels(night: Night, results: Results) -> None:
     results.add("density", density.density(night.run, night.channels, [*night.config.detectors]))
+    events = night.run.events.query("trial_type == 'spindle' and status == 'confirmed'")
+    in_any_state_s = {name: own.to_numpy(float) for name, own in events.groupby("channel")["onset"]}
     for channel in night.channels:
+        onsets_s = night.spans(channel, "spindle")[:, 0]
+        tables = {
+            "chirp": spindles.chirp(night.events(channel, "spindle")),
+            "slow_wave_association": timing.slow_wave_association(
+                onsets_s, night.troughs_s(channel)
+            ),
+            "before_rem": spindles.before_rem(
+                in_any_state_s.get(channel, onsets_s), night.run.stages
+            ),
+        }
+        for table, rows in tables.items():
+            results.add(table, rows, channel=channel)
         for kind in _BURSTS:
             times_s = night.spans(channel, kind)[:, 0], night.troughs_s(channel)
             names = {"channel": channel, "trial_type": kind}
@@ -78,13 +93,29 @@ def _within_channels(night: Night, results: Results) -> None:
 
 def _between_channels(night: Night, results: Results) -> None:
     if len(night.channels) < 2:
-        results.note(("concordance", "slow_wave_order"), "Skipped. The run has only one channel.")
+        results.note(_OF_SEVERAL, "Skipped. The run has only one channel.")
         return
     for kind in night.config.detectors:
         spans = {channel: night.spans(channel, kind) for channel in night.channels}
         results.add("concordance", timing.concordance(spans), trial_type=kind)
     troughs_s = {channel: night.troughs_s(channel) for channel in night.channels}
     results.add("slow_wave_order", timing.slow_wave_order(troughs_s))
+    associated_s = {
+        channel: timing.with_spindles(own_s, night.spans(channel, "spindle")[:, 0])
+        for channel, own_s in troughs_s.items()
+    }
+    results.add("spindle_wave_order", timing.slow_wave_order(associated_s))
+    nrem_s = night.run.states.query("trial_type == 'nrem'")["duration"].sum()
+    results.add("spread", spindles.spread(night.run.groups, nrem_s))
+    if not night.config.spindle.fast_from_hz:
+        results.note(["fast_before_slow"], "Skipped. The run had no spindle.fast_from_hz.")
+        return
+    own = {channel: night.events(channel, "spindle") for channel in night.channels}
+    fast, slow = (
+        {channel: spans_of(rows[rows["subtype"] == subtype]) for channel, rows in own.items()}
+        for subtype in ("fast", "slow")
+    )
+    results.add("fast_before_slow", timing.fast_before_slow(fast, slow))
 
 
 def _of_signals(
@@ -107,8 +138,15 @@ def _of_signals(
         results.note(["thalamocortical"], "Skipped. Name some channels, not all, with --thalamus.")
     drivers = {name: association.in_band(traces.load(name), sigma_hz) for name in thalamic}
     for done, channel in enumerate(night.channels, 1):
-        trace, spindles = traces.load(channel), night.spans(channel, "spindle")
-        _around_spindles(trace, spindles, sigma_hz, gamma_bands_hz, results, channel)
+        trace, spans = traces.load(channel), night.spans(channel, "spindle")
+        _around_spindles(trace, spans, sigma_hz, gamma_bands_hz, results, channel)
+        onsets_s = spans[:, 0]
+        if (
+            night.config.spindle.vetoes.antiphase
+            and (depth_uv := traces.subtracted(channel)) is not None
+        ):
+            onsets_s = coupling.reversed_at(trace, depth_uv, onsets_s)
+        results.add("onset_phase", coupling.onset_phase(trace, onsets_s), channel=channel)
         for kind in coupled:
             onsets_s, band_hz = (
                 night.spans(channel, kind)[:, 0],
@@ -119,23 +157,23 @@ def _of_signals(
         if drivers and channel not in drivers:
             cortex = association.in_band(trace, sigma_hz)
             for name, driver in drivers.items():
-                rows = association.thalamocortical(driver, cortex, spindles)
+                rows = association.thalamocortical(driver, cortex, spans)
                 results.add("thalamocortical", rows, thalamus=name, channel=channel)
         on_progress(done / len(night.channels))
 
 
 def _around_spindles(
     trace: Trace,
-    spindles: Floats,
+    spans: Floats,
     sigma_hz: Band,
     gamma_bands_hz: Sequence[Band],
     results: Results,
     channel: str,
 ) -> None:
-    onsets_s = spindles[:, 0]
+    onsets_s = spans[:, 0]
     bins = results.add("sigma_bins", density.sigma_bins(trace, onsets_s, sigma_hz), channel=channel)
     results.add("sigma_correlation", density.sigma_correlation(bins), channel=channel)
-    results.add("onset_phase", coupling.onset_phase(trace, onsets_s), channel=channel)
+    results.add("sigma_by_width", density.sigma_by_width(bins), channel=channel)
     for band_hz in gamma_bands_hz:
-        rows = coupling.gamma_before_onset(trace, spindles, band_hz)
+        rows = coupling.gamma_before_onset(trace, spans, band_hz)
         results.add("gamma_before_onset", rows, channel=channel)

@@ -159,7 +159,17 @@ def test_h2_finds_the_lag_of_any_dependence(onsets_s, lag, transform):
     assert row["lag_s"] == lag / RATE_HZ
     assert row["h2"] > 0.9
     other = association.in_band(trace_of(with_spindles(shuffled(onsets_s), 5)), (10, 16))
-    assert next(association.thalamocortical(other, cortex, spans(onsets_s)))["h2"] < 0.05
+    (unrelated,) = association.thalamocortical(other, cortex, spans(onsets_s))
+    assert unrelated["h2"] == pytest.approx(unrelated["chance_h2"], abs=0.05)
+    assert unrelated["lag_sd_s"] > 0.06
+
+
+def test_h2_is_taken_for_each_spindle_so_that_their_lags_may_differ(onsets_s, rng):
+    thalamus = association.in_band(trace_of(with_spindles(onsets_s)), (10, 16))
+    lags = np.repeat(rng.integers(-10, 11, LENGTH_S // 8), 8 * RATE_HZ)
+    cortex = trace_of(thalamus.uv[(np.arange(len(lags)) - np.roll(lags, 2 * RATE_HZ)) % len(lags)])
+    (row,) = association.thalamocortical(thalamus, cortex, spans(onsets_s))
+    assert (row["h2"] > 0.95, row["lag_sd_s"]) == (True, pytest.approx(0.024, abs=0.006))
 
 
 def test_slow_waves_travel_from_front_to_back(onsets_s, rng):

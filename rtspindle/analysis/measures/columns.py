@@ -15,6 +15,18 @@ def _columns(**columns: str | tuple[str, str]) -> Columns:
 
 _CHANNEL, _KIND = "The channel.", "The kind of event."
 _PHASE = "0 is the positive peak, 90 the fall, and 180 or -180 the negative peak."
+_CORRELATION = {
+    "bins": "How many bins there are.",
+    "r": "Pearson's correlation of spindle density with sigma power.",
+    "p": "Two-sided, taking the bins as independent.",
+}
+_ORDER = _columns(
+    channel=_CHANNEL,
+    waves="How many of its troughs are within 0.3 s of another channel's.",
+    rank="Its mean place in those waves, from 0 (first) to 1 (last).",
+    lag_s=("The median of its trough less the wave's mean trough.", "s"),
+    p="Two-sided binomial test of early places against late ones.",
+)
 
 TABLES = {
     "density": _columns(
@@ -27,6 +39,8 @@ TABLES = {
         duration_s=("The mean duration.", "s"),
         frequency_hz=("The mean frequency.", "Hz"),
         amplitude_uv=("The mean amplitude.", "uV"),
+        duration_sd_s=("The SD of the duration.", "s"),
+        share="Of the channel's events of this kind, those in this state.",
     ),
     "sigma_bins": _columns(
         channel=_CHANNEL,
@@ -36,9 +50,34 @@ TABLES = {
     ),
     "sigma_correlation": _columns(
         channel=_CHANNEL,
-        bins="How many bins there are.",
-        r="Pearson's correlation of spindle density with sigma power.",
-        p="Two-sided, taking the bins as independent.",
+        **_CORRELATION,
+    ),
+    "sigma_by_width": _columns(
+        channel=_CHANNEL,
+        width_s=("The NREM within stretches of this length makes one bin.", "s"),
+        **_CORRELATION,
+    ),
+    "before_rem": _columns(
+        channel=_CHANNEL,
+        transitions="How many bouts of NREM led into REM, by stages.tsv.",
+        before_per_minute=("Spindles in the last 30 s of those.", "1/min"),
+        elsewhere_per_minute=("Spindles in all other NREM.", "1/min"),
+        p="Two-sided binomial test of the one against the other.",
+    ),
+    "chirp": _columns(
+        channel=_CHANNEL,
+        spindles="How many were used.",
+        chirp_hz_per_s=("The mean change of frequency within one.", "Hz/s"),
+        sd_hz_per_s=("Its SD.", "Hz/s"),
+        p="Two-sided t-test against no change.",
+    ),
+    "slow_wave_association": _columns(
+        channel=_CHANNEL,
+        spindles="How many there are.",
+        share="Those with a trough from 0.8 s before to 0.3 s after their onset.",
+        chance_share="The same with the spindles shifted by 5 to 20 s.",
+        p="Two-sided binomial test of the one against the other.",
+        waves="How many downstates are associated with a spindle in this way.",
     ),
     "trough_histogram": _columns(
         channel=_CHANNEL,
@@ -54,6 +93,7 @@ TABLES = {
         before="Onsets in the 0.5 s before a trough.",
         after="Onsets in the 0.5 s after one.",
         p="Two-sided binomial test of before against after.",
+        peak_lag_s=("The 0.1 s bin within 1 s of a trough that has the most onsets.", "s"),
     ),
     "onset_phase": _columns(
         channel=_CHANNEL,
@@ -69,6 +109,7 @@ TABLES = {
         before_uv=("The mean envelope in the 0.3 s before their onsets.", "uV"),
         elsewhere_uv=("The same in NREM away from spindles.", "uV"),
         z="The difference, in standard errors.",
+        rise_s=("When, from the onset, the envelope passed half its rise, if it rose.", "s"),
     ),
     "coupling": _columns(
         channel=_CHANNEL,
@@ -89,20 +130,35 @@ TABLES = {
         q="Twice the concurrent events over all events, from 0 to 1.",
         chance_q="The same with one channel shifted by 5 to 20 s.",
         lag_s=("The median of the other's onset less the one's.", "s"),
+        middle_lag_s=("The same for their middles.", "s"),
+    ),
+    "spread": _columns(
+        by="Whether the row is for all groups of spindles, for an extent, or for a region.",
+        **{"class": "That extent or region."},
+        groups="How many were confirmed in NREM.",
+        share="Of all those groups.",
+        per_minute=("Groups over the time in NREM.", "1/min"),
+        channel_share="The mean share of the channels that took part.",
+    ),
+    "fast_before_slow": _columns(
+        pairs="How many fast spindles overlap a slow one on another channel.",
+        lag_s=("The mean of the slow one's middle less the fast one's.", "s"),
+        p="Two-sided binomial test of later against earlier.",
     ),
     "thalamocortical": _columns(
         thalamus="The thalamic channel.",
         channel="The cortical channel.",
         spindles="How many of its spindles were used.",
-        h2="The share of its spindle-band variance that the thalamus explains, at the best lag.",
-        lag_s=("That lag, within 150 ms. It is positive if the cortex follows.", "s"),
+        h2="The mean share of a spindle's variance that the thalamus explains, at its best lag.",
+        lag_s=(
+            "The median lag, within 150 ms. It is positive if the cortex follows.",
+            "s",
+        ),
+        h2_sd="The SD of h2 over the spindles.",
+        lag_sd_s=("And that of the lag.", "s"),
+        chance_h2="The mean h2 with the thalamus taken from another spindle.",
     ),
-    "slow_wave_order": _columns(
-        channel=_CHANNEL,
-        waves="How many of its troughs are within 0.3 s of another channel's.",
-        rank="Its mean place in those waves, from 0 (first) to 1 (last).",
-        lag_s=("The median of its trough less the wave's mean trough.", "s"),
-        p="Two-sided binomial test of early places against late ones.",
-    ),
+    "slow_wave_order": _ORDER,
+    "spindle_wave_order": _ORDER,
     "notes": _columns(table="The table that it is about.", note="What was skipped, and why."),
 }

@@ -2,7 +2,7 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
+from scipy import fft, ndimage
 
 from rtspindle.analysis.measures import Rows
 from rtspindle.analysis.reference.channel import Band, Floats
@@ -16,7 +16,17 @@ HIGHEST_SHARE = 0.48  # of the rate: a band needs room for its upper flank
 _SLOW_HZ = (0.1, 1)
 _SLOW_CLEARANCE_S = 2  # sound signal on either side, for a slow wave's phase to mean anything
 _BEFORE_S = 0.3
+_RISE_WITHIN_S, _RISE_SMOOTH_S, _RISE_ERRORS = 1.0, 0.05, 4
 _PERMUTATIONS = 1000
+
+
+def reversed_at(trace: Trace, depth_uv: Floats, onsets_s: Floats) -> Floats:
+    """The onsets at which a pair's two ends have slow waves 180 ± 90° apart."""
+    surface, depth = (
+        analytic(butterworth(uv, trace.rate_hz, _SLOW_HZ, order=4))[trace.samples_at(onsets_s)]
+        for uv in (trace.uv + depth_uv, depth_uv)
+    )
+    return onsets_s[(surface * depth.conj()).real < 0]
 
 
 def onset_phase(trace: Trace, onsets_s: Floats) -> Rows:
@@ -55,7 +65,22 @@ def gamma_before_onset(trace: Trace, spindles: Floats, band_hz: Band) -> Rows:
         "before_uv": before_uv,
         "elsewhere_uv": others_uv.mean(),
         "z": (before_uv - others_uv.mean()) / error_uv,
+        "rise_s": _rise_s(trace, envelope, spindles[:, 0], float(others_uv.mean())),
     }
+
+
+def _rise_s(trace: Trace, envelope: Floats, onsets_s: Floats, usual_uv: float) -> float:
+    """When the mean envelope passed half of its rise before the onset, if it rises."""
+    around_uv = envelope[sound_windows(trace, onsets_s - _RISE_WITHIN_S, _RISE_WITHIN_S)] - usual_uv
+    if len(around_uv) < 2:
+        return np.nan
+    around_uv = ndimage.uniform_filter1d(around_uv, round(_RISE_SMOOTH_S * trace.rate_hz), axis=1)
+    mean_uv = around_uv.mean(axis=0)
+    top = int(mean_uv.argmax())
+    if mean_uv[top] < _RISE_ERRORS * around_uv[:, top].std(ddof=1) / np.sqrt(len(around_uv)):
+        return np.nan
+    below = np.flatnonzero(mean_uv[:top] < mean_uv[top] / 2)
+    return float((below[-1] + 1) / trace.rate_hz - _RISE_WITHIN_S) if len(below) else np.nan
 
 
 def phase_amplitude(trace: Trace, onsets_s: Floats, band_hz: Band, seed: int) -> Rows:

@@ -13,12 +13,14 @@ from rtspindle.analysis.traces import Trace, spans_of
 from rtspindle.runs.run import Run
 
 _BIN_S = 20
+_UYGUNS_BINS_S = (60, 900, 1800)
 
 
 def density(run: Run, channels: Sequence[str], kinds: Sequence[str]) -> Rows:
     """Sleep and waking have their rows even with no event, and other states only with one."""
     confirmed = run.events[run.events["status"] == "confirmed"]
     groups = dict(iter(confirmed.groupby(["channel", "trial_type", "state"])))
+    totals = confirmed.groupby(["channel", "trial_type"]).size().to_dict()
     for channel in channels:
         flagged = spans_of(run.flags[run.flags["channel"] == channel])
         for state, rows in run.states.groupby("trial_type"):
@@ -27,7 +29,12 @@ def density(run: Run, channels: Sequence[str], kinds: Sequence[str]) -> Rows:
                 own = groups.get((channel, kind, state), confirmed[:0])
                 if len(own) or state in ("nrem", "not_nrem"):
                     names = {"channel": channel, "trial_type": kind, "state": state}
-                    yield names | _describe(own, time_s)
+                    total = totals.get((channel, kind), 0)
+                    yield (
+                        names
+                        | _describe(own, time_s)
+                        | {"share": len(own) / total if total else np.nan}
+                    )
 
 
 def sigma_bins(trace: Trace, onsets_s: Floats, band_hz: Band) -> Rows:
@@ -52,12 +59,22 @@ def sigma_correlation(bins: Sequence[Row]) -> Rows:
         yield {"bins": len(bins), "r": result.statistic, "p": result.pvalue}
 
 
+def sigma_by_width(bins: Sequence[Row]) -> Rows:
+    """The same, with the bins of NREM averaged within longer stretches of the night."""
+    table = pd.DataFrame(bins, columns=["onset", "power_uv2", "per_minute"], dtype=float)
+    for width_s in _UYGUNS_BINS_S:
+        means = table.groupby(table["onset"] // width_s).mean()
+        for row in sigma_correlation([dict(each) for _, each in means.iterrows()]):
+            yield {"width_s": width_s, **row}
+
+
 def _describe(events: pd.DataFrame, time_s: float) -> Row:
     return {
         "time_s": time_s,
         "events": len(events),
         "per_minute": 60 * len(events) / time_s if time_s > 0 else np.nan,
         "duration_s": events["duration"].mean(),
+        "duration_sd_s": events["duration"].std(),
         "frequency_hz": events["frequency_hz"].mean(),
         "amplitude_uv": events["amplitude_uv"].mean(),
     }
