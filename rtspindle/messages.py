@@ -138,8 +138,9 @@ class Cue:
     """From the kernel to a protocol. It never leaves the engine."""
 
     sample: int
-    kind: Literal["phase", "trough", "emg_high", "emg_low"]
+    kind: Literal["phase", "trough", "emg_high", "emg_low", "spike", "after_spike"]
     time_s: float
+    channel: str | None = None
 
 
 Notice: TypeAlias = Event | StateChange | StageChange | FlagChange | Cue
@@ -194,6 +195,23 @@ class ChannelSummary:
     """How far the spindle band stands over 1/f in NREM, if a veto measures that."""
     unqualified: tuple[str, ...]
     """The kinds of event that are rejected on this channel as unqualified."""
+    spikes: int = 0
+    """How many interictal spikes it had; in wake, only with `spikes.in_wake`."""
+
+
+@dataclass(frozen=True, slots=True)
+class Tuning:
+    """What asking for a precision has brought for one kind of event, in NREM."""
+
+    wanted: float
+    triggers: int
+    precision: float | None
+    recall: float
+    delay_s: float | None
+    """The median, from the onset."""
+    untuned_recall: float
+    """This and the next are what the threshold as set would have given."""
+    untuned_delay_s: float | None
 
 
 @dataclass(frozen=True, slots=True)

@@ -53,10 +53,10 @@ def test_an_installed_copy_finds_its_files(tmp_path, route):
     page = {path.name for path in (ROOT / "rtspindle/monitor/page").iterdir()}
     assert route == "git" or page == {p.name for p in site.glob("rtspindle/monitor/page/*")}
     assert presets.split() == [
-        "gonzalez2018",
+        "human-seeg",
         "uygun2019",
         "human-scalp",
-        "kim2015",
+        "mouse",
         "takeuchi2015",
     ]
 

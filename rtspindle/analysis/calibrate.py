@@ -1,6 +1,7 @@
 """Turn a baseline night into a configuration file with which the next night starts ready."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Unpack
@@ -9,11 +10,13 @@ import numpy as np
 import tomli_w
 from numpy.typing import ArrayLike
 
+from rtspindle.analysis.marks_fit import Marks, fit_marks
 from rtspindle.analysis.stager_fit import LEAST_STEPS, collect_steps, fit_scored, fit_unscored
 from rtspindle.config import Config
-from rtspindle.config.load import PathArgument, Table, amend
+from rtspindle.config.load import PathArgument, Table, amend, merge, overrides, validate
 from rtspindle.config.sleep import Calibration
 from rtspindle.detectors.waves.polarity import LEAST_DROP_DB
+from rtspindle.engine.uprightness import inversion_warning
 from rtspindle.errors import UserError, listing
 from rtspindle.messages import NREM_STAGES
 from rtspindle.offline.detect import Job, Options, prepare
@@ -30,19 +33,32 @@ def calibrate(
     profile: PathArgument | None = None,
     *,
     out: PathArgument,
+    marks: PathArgument | Sequence[PathArgument] | Sequence[tuple[float, float]] | None = None,
+    trial_type: str = "spindle",
+    channel: str | None = None,
+    start_s: float = 0,
+    end_s: float = math.inf,
     **options: Unpack[Options],
 ) -> dict[str, Any]:
-    """Write a calibration to `out`, and return its settings. Other arguments are `detect`'s."""
-    return write_calibration(prepare(source, profile, **options), Path(out))[0]
+    """Write a calibration to `out`, and return its settings.
+
+    With `marks`, the sensitivity is fitted to them. They and the next four arguments are as for
+    `score`, and the rest are `detect`'s.
+    """
+    marked = None if marks is None else Marks(marks, trial_type, channel, start_s, end_s)
+    return write_calibration(prepare(source, profile, **options), Path(out), marks=marked)[0]
 
 
 def write_calibration(
-    job: Job, out: Path, on_progress: Callable[[float], None] = lambda share: None
+    job: Job,
+    out: Path,
+    on_progress: Callable[[float], None] = lambda share: None,
+    marks: Marks | None = None,
 ) -> tuple[Table, list[str]]:
     """Return the settings, and what they say in words.
 
     A first pass fits the gate, and a second finds the spindle frequency and the polarity. All of
-    these change what the baselines are made of, so a third pass measures those.
+    these change what the baselines are made of, so a third pass measures those. Marks come last.
     """
     if out.exists() or not out.parent.is_dir():
         problem = (
@@ -50,11 +66,17 @@ def write_calibration(
         )
         raise UserError(f"{out} {problem}. Choose another --out.")
     config = job.engine.config.model_copy(update={"calibration": Calibration()})
-    config = amend(config, _WHOLE_NIGHT)
-    gate, of_gate = _fit_gate(job, config, lambda share: on_progress(share / 3))
+    if marks:
+        marks.check(config)
+
+    def progress(part: int) -> Callable[[float], None]:
+        return lambda share: on_progress((part + share) / (4 if marks else 3))
+
+    as_given, config = config.model_dump(), amend(config, _WHOLE_NIGHT)
+    gate, of_gate = _fit_gate(job, config, progress(0))
     config = amend(config, gate)
     exploring = amend(config, {"downstate.find_polarity": True})
-    first = _channels(job.again(exploring), lambda share: on_progress((1 + share) / 3))
+    first = _channels(job.again(exploring), progress(1))
 
     band_hz = config.spindle.band_hz
     counted = [
@@ -68,17 +90,17 @@ def write_calibration(
         centre_hz = round(4 * sum(hz * spindles for hz, spindles in counted) / count) / 4
         band_hz = centre_hz + _BAND_AROUND_HZ[0], centre_hz + _BAND_AROUND_HZ[1]
     signs = {name: {"polarity": channel["polarity"]} for name, channel in first.items()}
+    may_turn = config.downstate.find_polarity
     settled = {
         "spindle.band_hz": band_hz,
         "downstate.find_polarity": False,
         "downstate.qualify": False,
-        "calibration.channels": signs,
+        "calibration.channels": signs if may_turn else {},
     }
-    second = _channels(
-        job.again(config := amend(config, settled)), lambda share: on_progress((2 + share) / 3)
-    )
+    last = job.again(config := amend(config, settled))
+    second = _channels(last, progress(2))
 
-    settings = {
+    settings: Table = {
         "spindle": {"band_hz": list(band_hz)},
         **gate,
         "calibration": {
@@ -95,6 +117,16 @@ def write_calibration(
         for name in job.engine.channels
         if name not in second
     ]
+    inverted = last.engine.inverted_channels | {
+        name
+        for name in second
+        if name in first and signs[name]["polarity"] != second[name]["polarity"]
+    }
+    if inverted and not may_turn:
+        lines.append(inversion_warning(inverted, job.engine.channels, config))
+    if marks:
+        fitted, of_marks = fit_marks(job, validate(merge(as_given, settings)), marks, progress(3))
+        settings, lines = merge(settings, overrides((), fitted)), [*lines, *of_marks]
     usage = [
         "Made by `rtspindle calibrate`. Pass it to `run` or `detect` with --config.",
         "Baselines start here and keep adapting, unless you --set baseline.frozen=true.",
@@ -163,12 +195,8 @@ def _describe(name: str, channel: Info, explored: Info) -> str:
         parts.append(f"spindles at {channel['spindle_hz']:.1f} Hz")
     if channel["trough_to_peak_s"]:
         parts.append(f"trough to peak {channel['trough_to_peak_s']:.2f} s")
-    drop_db = explored["gamma_drop_db"] or 0
-    why = (
-        f"high gamma drops {drop_db:.1f} dB"
-        if drop_db > LEAST_DROP_DB
-        else "as set; high gamma does not tell"
-    )
+    drop_db = (explored["gamma_drop_db"] or 0) * (explored["polarity"] == channel["polarity"])
+    why = f"high gamma drops {drop_db:.1f} dB" if drop_db > LEAST_DROP_DB else "as set"
     parts.append(f"troughs {channel['polarity']} ({why})")
     thresholds = (f"{kind} {uv:.3g} µV" for kind, uv in channel["thresholds_uv"].items() if uv)
     return f"{name}: {', '.join(parts)}. Thresholds: {', '.join(thresholds)}."

@@ -15,7 +15,7 @@ from rtspindle.analysis.reference import Channel, Found, Method, method_of
 from rtspindle.analysis.reference.channel import Floats, Mask
 from rtspindle.analysis.score import Agreement, pair_spans
 from rtspindle.analysis.traces import Trace, Traces, open_traces, spans_of
-from rtspindle.config.load import PathArgument, merge, validate
+from rtspindle.config.load import PathArgument, amend, merge, validate
 from rtspindle.errors import UserError
 from rtspindle.offline.detect import Job, Options, prepare
 from rtspindle.runs.run import Run, read_run
@@ -80,6 +80,7 @@ def compare(
     Confirmed events count if they start after `warmup_s` and have their middle in unflagged NREM.
     With `calibrated`, the engine is first calibrated on the same recording, and its baselines are
     frozen. Other arguments are `detect`'s. Settings change the engine, but never the reference.
+    Our own guard against ringing is turned off.
     """
     return compare_job(prepare(source, profile, **options), calibrated, warmup_s)
 
@@ -95,6 +96,8 @@ def compare_job(
     job: Job, calibrated: bool, warmup_s: float, on_progress: Progress = lambda share: None
 ) -> Comparison:
     check_comparable(job, warmup_s)
+    guards = ("spindle.vetoes.oscillation", "theta_burst.vetoes.oscillation")
+    job = job.again(amend(job.engine.config, dict.fromkeys(guards, False)))  # they are ours
     with TemporaryDirectory() as scratch:
         if calibrated:
             job = _calibrated(job, Path(scratch), lambda share: on_progress(share / 3))

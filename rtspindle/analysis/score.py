@@ -98,7 +98,7 @@ def score(
         return (times_s >= start_s) & (times_s < end_s)
 
     by_trigger, by_overlap, notes = Agreement(), Agreement(), list[str]()
-    wanted = _within_run(_of_kind(_gather(marks), trial_type, notes), run, end_s, notes)
+    wanted = _within_run(_of_kind(gather_marks(marks), trial_type, notes), run, end_s, notes)
     for name, own in _by_channel(wanted, run, channel).items():
         rows, marked = events[events["channel"] == name], np.array(union(own)).reshape(-1, 2)
         marked = marked[scored(marked[:, 0])]
@@ -138,7 +138,7 @@ def pair_spans(found: Spans, marked: Spans, min_overlap: float = 0.2) -> list[tu
     return [(row, index) for index, row in partners.items()]
 
 
-def _gather(
+def gather_marks(
     marks: PathArgument | Sequence[PathArgument] | Iterable[tuple[float, float]],
 ) -> list[Mark]:
     gathered = []

@@ -1,5 +1,6 @@
 """rtspindle calibrate"""
 
+import math
 from pathlib import Path
 from typing import Annotated
 
@@ -7,6 +8,7 @@ from typer import Option
 
 from rtspindle.cli import options as opt
 from rtspindle.cli import output
+from rtspindle.errors import UserError
 
 
 def calibrate(
@@ -24,11 +26,27 @@ def calibrate(
     epoch: opt.Epoch = None,
     offset: opt.Offset = None,
     nrem: opt.Nrem = None,
+    marks: Annotated[
+        list[Path] | None,
+        Option(
+            metavar="FILE", help="Your own marks, to fit the sensitivity to. It may be repeated."
+        ),
+    ] = None,
+    trial_type: opt.MarkedType = "spindle",
+    channel: opt.MarkedChannel = None,
+    start: opt.MarkedStart = 0,
+    end: opt.MarkedEnd = math.inf,
 ) -> None:
     """Learn a subject's gate, spindle band, thresholds and polarity from a baseline night."""
     from rtspindle.analysis.calibrate import write_calibration
+    from rtspindle.analysis.marks_fit import Marks
     from rtspindle.offline.detect import prepare
 
+    if not marks and (trial_type, channel, start, end) != ("spindle", None, 0, math.inf):
+        raise UserError(
+            "--type, --channel, --start and --end describe --marks. Did you mean --channels?"
+        )
+    marked = Marks(marks, trial_type, channel, start, end) if marks else None
     job = prepare(
         source,
         opt.required_profile(profile, source),
@@ -42,7 +60,7 @@ def calibrate(
     output.say_notes(notes := job.notes)
     output.announce_compilation()
     with output.progress_bar("Calibrating") as on_progress:
-        _, lines = write_calibration(job, out, on_progress)
+        _, lines = write_calibration(job, out, on_progress, marked)
     output.say_notes(note for note in job.notes if note not in notes)
     print(output.printable("\n".join(lines)))
     output.say(f"Use it with: --config {out}")

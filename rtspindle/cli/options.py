@@ -71,6 +71,12 @@ def split(names: str | None) -> list[str]:
     return [name.strip() for name in (names or "").split(",") if name.strip()]
 
 
+MarkedType = Annotated[str, Option("--type", metavar="KIND", help="What was marked.")]
+MarkedChannel = Annotated[str | None, Option(metavar="NAME", help="Where it was marked.")]
+MarkedStart = Annotated[float, Option(metavar="SECONDS", help="Where the scoring starts.")]
+MarkedEnd = Annotated[float, Option(metavar="SECONDS", help="And where it ends.")]
+
+
 def gather_settings(
     assignments: list[str] | None,
     channels: str | None,

@@ -12,7 +12,7 @@ def profiles(
     name: Annotated[str | None, Argument(metavar="[NAME]", help="One to print as TOML.")] = None,
 ) -> None:
     """List the hardware profiles, presets and protocols, or print one to copy and edit."""
-    from rtspindle.config.load import built_in, read_named, read_toml
+    from rtspindle.config.load import built_in, load_config, read_named, read_toml
 
     hardware, presets, protocols = built_in("profile"), built_in("preset"), built_in("protocol")
     if name:
@@ -26,7 +26,7 @@ def profiles(
     tables = {key: read_toml(path) for key, path in (hardware | presets | protocols).items()}
     output.print_table(
         ("profile", "default preset", "for"),
-        [(key, tables[key]["preset"], tables[key]["description"]) for key in hardware],
+        [(key, load_config(key).preset, tables[key]["description"]) for key in hardware],
     )
     print()
     output.print_table(

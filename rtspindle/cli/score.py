@@ -33,12 +33,10 @@ def score(
         list[Path] | None,
         Argument(metavar="MARKS", help="Onset and duration in seconds, a mark a line."),
     ] = None,
-    trial_type: Annotated[
-        str, Option("--type", metavar="KIND", help="What was marked.")
-    ] = "spindle",
-    channel: Annotated[str | None, Option(metavar="NAME", help="Where it was marked.")] = None,
-    start: Annotated[float, Option(metavar="SECONDS", help="Where the scoring starts.")] = 0,
-    end: Annotated[float, Option(metavar="SECONDS", help="And where it ends.")] = math.inf,
+    trial_type: opt.MarkedType = "spindle",
+    channel: opt.MarkedChannel = None,
+    start: opt.MarkedStart = 0,
+    end: opt.MarkedEnd = math.inf,
     overlap: Annotated[float, Option(metavar="IOU", help="The least, for a match.")] = 0.2,
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
     hypnogram: Annotated[

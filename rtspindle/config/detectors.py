@@ -1,6 +1,6 @@
 """Settings of the detectors. A published method is a set of values for these."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
@@ -11,7 +11,22 @@ MAX_TERMS = 12
 MAX_SPLIT = 8
 LONGEST_EVENT_S = 10
 
+_PREVIEW_SWING = 0.4
+
 Polarity = Literal["negative", "positive"]
+
+Precision = Annotated[
+    float | None,
+    Field(
+        ge=0,
+        le=1,
+        description="The share of triggers in NREM that should be confirmed. If it is set, the "
+        "threshold tunes itself from the night's verdicts.",
+    ),
+]
+Sensitivity = Annotated[
+    float, Field(description="Above 0, triggers come earlier and more often; below 0, more surely.")
+]
 
 
 class Term(Settings):
@@ -32,13 +47,23 @@ class Term(Settings):
 class Trigger(Settings):
     """When a burst's early trigger goes out.
 
-    The evidence is the sum of weight × ln(envelope / the peak threshold) over the terms.
+    A preview's evidence is the least margin by which the burst so far meets the verdict's rules,
+    and it triggers at 0. That of the terms is the sum of weight × ln(envelope / the peak
+    threshold). Setting `terms`, `threshold` or `release` chooses the terms.
     """
 
+    method: Literal["preview", "terms"] = Field("terms", description="What the evidence is.")
+    precision: Precision = None
+    wait_s: float | None = Field(
+        None, ge=0, le=2, description="For a preview: the least age. Unset, it is duration.min_s."
+    )
+    margin: float = Field(
+        0, description="For a preview: how far, in ln, its envelope must pass the peak threshold."
+    )
     terms: tuple[Term, ...] = Field(
         (Term(),), min_length=1, max_length=MAX_TERMS, description="What the evidence is made of."
     )
-    threshold: float = Field(0, description="The evidence at which a trigger goes out.")
+    threshold: float = Field(0, description="The evidence at which the terms trigger.")
     release: PositiveFloat = Field(0.4, description="How far it must fall before the next one.")
     refractory_s: float = Field(0.5, ge=0.1, description="The least time between two triggers.")
     confirm: float | None = Field(
@@ -59,6 +84,9 @@ class Filter(Settings):
     margin_hz: tuple[NonNegativeFloat, NonNegativeFloat] = Field(
         (0, 0),
         description="How far below and above the band its corners (or its stop bands) lie.",
+    )
+    centred: bool = Field(
+        False, description="Whether a cosine's edges reach as far into the band as out of it."
     )
     lookahead_s: float = Field(0.5, ge=0.1, le=5, description="How long a verdict waits for it.")
 
@@ -92,12 +120,20 @@ class Threshold(Settings):
     statistic: Literal["mean", "median", "mean_sd", "median_mad"] = Field(
         "mean_sd", description="Multiples of the mean or median, or SDs or MADs above it."
     )
+    mad_scale: PositiveFloat = Field(
+        1, description="The MAD is multiplied by this. 1.4826 makes it a Gaussian's SD."
+    )
     exponent: float = Field(1, ge=1, le=4, description="The envelope is raised to this first.")
     peak: PositiveFloat = Field(3, description="A burst must reach this.")
     edge: NonNegativeFloat = Field(1, description="It starts and ends where it passes this.")
     edge_fraction: float = Field(
         0, ge=0, lt=1, description="Or where it passes this share of its own peak, if higher."
     )
+
+    @property
+    def scale(self) -> float:
+        """What each multiple is multiplied by."""
+        return self.mad_scale if self.statistic == "median_mad" else 1
 
     @model_validator(mode="after")
     def _edge_below_peak(self) -> Self:
@@ -146,9 +182,7 @@ class Detector(Settings):
 class Burst(Detector):
     """A detector of oscillatory bursts: spindles, or theta."""
 
-    sensitivity: float = Field(
-        0, description="Above 0, triggers come earlier and more often; below 0, more surely."
-    )
+    sensitivity: Sensitivity = 0
     trigger: Trigger = Trigger()
     envelope: Envelope = Envelope()
     threshold: Threshold = Threshold()
@@ -159,6 +193,31 @@ class Burst(Detector):
     vetoes: Vetoes = Vetoes()
     fast_from_hz: PositiveFloat | None = Field(
         None, description="If set, bursts are classed as slow below this and fast from it."
+    )
+
+    @property
+    def swing(self) -> float:
+        """A change of sensitivity that makes a marked difference."""
+        return self.trigger.release if self.trigger.method == "terms" else _PREVIEW_SWING
+
+    @property
+    def wait_s(self) -> float:
+        """How long a burst must have lasted before its preview may trigger."""
+        return self.duration.min_s if self.trigger.wait_s is None else self.trigger.wait_s
+
+
+class WaveTrigger(Settings):
+    """When a downstate's early trigger goes out. Setting `trigger_fraction` chooses the level."""
+
+    method: Literal["preview", "level"] = Field(
+        "level", description="A preview of the verdict, or a causal wave that passes a level."
+    )
+    precision: Precision = None
+    margin: float = Field(
+        0, description="For a preview: how far, in ln, its depth must pass the least depth."
+    )
+    knee_hz: PositiveFloat = Field(
+        1, description="For a preview: where the spectrum of NREM begins to fall as 1/f²."
     )
 
 
@@ -185,10 +244,17 @@ class Downstate(Detector):
     min_multiple: NonNegativeFloat = Field(
         0, description="The least depth, in multiples of the band's median NREM envelope."
     )
+    sensitivity: Sensitivity = 0
+    trigger: WaveTrigger = WaveTrigger()
     trigger_fraction: PositiveFloat = Field(
         0.9,
-        description="The share of that depth at which the causal wave, which is smaller, triggers.",
+        description="For a level: the share of that depth at which the causal wave triggers.",
     )
+
+    @property
+    def swing(self) -> float:
+        """A change of sensitivity that makes a marked difference."""
+        return _PREVIEW_SWING
 
     @model_validator(mode="after")
     def _has_a_limit(self) -> Self:

@@ -9,8 +9,8 @@ from typing import Any, Literal, get_args
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
+from rtspindle.config.earlier import choose_preset, implied_methods
 from rtspindle.config.model import Config
-from rtspindle.config.sleep import TERMS_KEYS
 from rtspindle.errors import UserError, listing, suggestion
 from rtspindle.text import read_text
 
@@ -36,14 +36,21 @@ def load_config(
     hardware = read_named("profile", profile)
     own = overrides(files, settings)
     preset = preset or own.get("preset") or hardware.get("preset")
+    notes: list[str] = []
+    if isinstance(preset, Mapping):
+        preset, notes = choose_preset(preset, merge(hardware, own))
     if not isinstance(preset, str | PathLike):
         raise UserError(f'The profile "{profile}" names no preset. Choose one with --preset.')
     if "profile" in own:
         raise UserError("The profile is chosen with --profile, not as a setting.")
     names = {"profile": Path(profile).stem, "preset": Path(preset).stem}
-    return validate(
-        merge(read_named("preset", preset), hardware, with_protocol(protocol), own, names)
-    )
+    method, layers = read_named("preset", preset), (hardware, with_protocol(protocol), own, names)
+    earlier = method.pop("earlier", {})
+    config = validate(merge(method, *layers))
+    if earlier and not config.fits_calibration:
+        kept = validate(merge(method, earlier, *layers))
+        config = kept if kept.fits_calibration else config
+    return config.model_copy(update={"notes": (*notes, *config.notes)})
 
 
 def with_protocol(name: PathArgument | None) -> Table:
@@ -62,7 +69,7 @@ def overrides(
     """The user's files and dotted settings, as one table."""
     paths = [files] if isinstance(files, str | PathLike) else files
     dotted = (_nested(key, value) for key, value in (settings or {}).items())
-    return _with_gate_method(merge(*(read_toml(Path(path)) for path in paths), *dotted))
+    return _with_methods(merge(*(read_toml(Path(path)) for path in paths), *dotted))
 
 
 def built_in(kind: Kind) -> dict[str, Path]:
@@ -100,7 +107,7 @@ def read_named(kind: Kind, name: PathArgument, seen: tuple[Path, ...] = ()) -> T
         raise UserError(f'In {path}, borrows must be like {{ gate = "human-scalp" }}.')
     base = read_named(kind, str(parent), seen) if parent else {}
     base |= {key: read_named(kind, str(lender), seen).get(key) for key, lender in borrowed.items()}
-    return merge(base, _with_gate_method(table))
+    return merge(base, _with_methods(table))
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
@@ -146,12 +153,8 @@ def read_toml(path: Path) -> Table:
         ) from None
 
 
-def _with_gate_method(layer: Table) -> Table:
-    """A layer that sets the gate's terms, and names no method, chooses them."""
-    gate = layer.get("gate")
-    if isinstance(gate, Mapping) and TERMS_KEYS & set(gate):
-        return {**layer, "gate": {"method": "terms", **gate}}
-    return layer
+def _with_methods(layer: Table) -> Table:
+    return merge(layer, *(_nested(key, name) for key, name in implied_methods(layer).items()))
 
 
 def _nested(dotted_key: str, value: Any) -> Table:

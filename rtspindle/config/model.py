@@ -6,10 +6,10 @@ import zlib
 from pydantic import Field, NonNegativeInt, PositiveFloat
 
 from rtspindle.config.base import Settings
-from rtspindle.config.detectors import Burst, Detector, Downstate
+from rtspindle.config.detectors import Burst, Downstate
 from rtspindle.config.grouping import Grouping
 from rtspindle.config.protocol import Protocol
-from rtspindle.config.signal import Hardware, Health, Mains, Montage, Stream
+from rtspindle.config.signal import Hardware, Health, Mains, Montage, Spikes, Stream
 from rtspindle.config.sleep import Baseline, Calibration, Gate
 from rtspindle.config.vetoes import Emg
 
@@ -39,11 +39,13 @@ class Config(Settings):
         None, coerce_numbers_to_str=True, description="Who is recorded. Kept in run.json."
     )
     seed: NonNegativeInt = Field(0, description="The seed of everything random in a run.")
+    notes: tuple[str, ...] = Field((), description="What a run says of its preset at the start.")
     hardware: Hardware = Hardware()
     stream: Stream = Stream()
     montage: Montage = Montage()
     mains: Mains = Mains()
     health: Health = Health()
+    spikes: Spikes = Spikes()
     spindle: Burst
     theta_burst: Burst
     downstate: Downstate
@@ -78,13 +80,19 @@ class Config(Settings):
             envelope, threshold = burst.envelope, burst.threshold
             parts += [burst.band_hz, burst.corners_hz, burst.filter.order, envelope.window]
             parts += [envelope.length_s, envelope.edge_s, threshold.statistic, threshold.exponent]
+            parts += ["centred"] if burst.filter.centred else []
         numbers_alike = json.loads(json.dumps(parts), parse_int=float)
         return f"{zlib.crc32(json.dumps(numbers_alike).encode()):08x}"
 
     @property
-    def detectors(self) -> dict[str, Detector]:
+    def fits_calibration(self) -> bool:
+        """Whether any calibration was made with these filters."""
+        return self.calibration.filters in (None, self.baseline_fingerprint)
+
+    @property
+    def detectors(self) -> dict[str, Burst | Downstate]:
         """The detectors that are enabled, by the kind of event that they find."""
-        every = {
+        every: dict[str, Burst | Downstate] = {
             "spindle": self.spindle,
             "theta_burst": self.theta_burst,
             "downstate": self.downstate,

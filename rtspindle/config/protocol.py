@@ -97,6 +97,9 @@ class Protocol(Settings):
     )
     band_hz: Band | None = Field(None, description="Of the wave. For an event, its detector's.")
     min_amplitude_uv: NonNegativeFloat = Field(0, description="The least size of a wave or trough.")
+    min_centile: float = Field(
+        0, ge=0, lt=1, description="A predicted wave must be larger than this share of NREM's."
+    )
     confidence: NonNegativeFloat = Field(
         1.6, description="A predicted wave must be this many times the prediction's RMS error."
     )
@@ -149,7 +152,10 @@ class Protocol(Settings):
             "a wave or a trough needs band_hz": not self.event and not self.band_hz,
             f"phase_deg has no effect on a {self.cue}": aims
             and self.cue in ("trough", "spindle_end"),
-            "delay_s would spoil phase_deg; set one or the other": aims and self.delay_s != 0,
+            "delay_s would spoil phase_deg; set one or the other": aims
+            and self.delay_s != 0
+            and not (self.cue == "wave" and self.phase_deg == 180),
+            "min_centile has no effect without phase_deg": bool(self.min_centile and not aims),
             "band_hz and min_amplitude_uv have no effect without phase_deg": bool(
                 self.event and not aims and (self.band_hz or self.min_amplitude_uv)
             ),

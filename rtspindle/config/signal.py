@@ -165,3 +165,17 @@ class Health(Settings):
     recovery_s: float = Field(
         1.5, ge=0.1, description="How long a channel must be sound again, also after a gap."
     )
+    check_sign: bool = Field(True, description="Whether to warn where NREM looks inverted.")
+
+
+class Spikes(Settings):
+    """The guard against interictal spikes. It changes no verdict, and is no seizure detector."""
+
+    enabled: bool = Field(True, description="Whether spikes hold triggers and stimuli back.")
+    limit: float = Field(
+        10, gt=1, description="A spike bends the signal this many times as sharply as is usual."
+    )
+    hold_s: float = Field(1, ge=0.2, le=60, description="How long each one holds them back.")
+    in_wake: bool = Field(
+        False, description="Whether a run raises the alarm in wake too. Muscles twitch as sharply."
+    )

@@ -8,9 +8,6 @@ from rtspindle.config.base import Band, Names, Settings
 from rtspindle.config.detectors import MAX_TERMS, Polarity, Term
 from rtspindle.config.stager import Stager
 
-TERMS_KEYS = frozenset({"terms", "open_above", "hysteresis", "smooth_s"})
-"""Whoever sets one of these means the terms to decide."""
-
 
 class Gate(Settings):
     """When the subject counts as in NREM sleep.

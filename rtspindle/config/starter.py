@@ -15,6 +15,7 @@ _OFFERED = (
     *("subject", "seed", "stream", "hardware", "montage", "mains", "gate.mode", "gate.channels"),
     "gate.method",
     *("spindle.enabled", "spindle.band_hz", "spindle.sensitivity", "spindle.duration"),
+    "spindle.trigger.precision",
     *("theta_burst.enabled", "theta_burst.band_hz", "theta_burst.sensitivity"),
     *("downstate.enabled", "downstate.band_hz", "downstate.polarity", "downstate.min_depth_uv"),
     *("budget", "protocol"),

@@ -14,6 +14,9 @@ class ControlBand(Settings):
 
     band_hz: Band = Field(description="The band.")
     limit: PositiveFloat = Field(5, description="Reaching this within a burst rejects it.")
+    share: PositiveFloat | None = Field(
+        None, description="So does an RMS above this share of the burst's own."
+    )
 
 
 class Spike(Settings):
@@ -44,6 +47,9 @@ class Vetoes(Settings):
     )
     spike: Spike | None = Field(None, description="Rejects as spike.")
     peak_count: PeakCount | None = Field(None, description="Rejects as few_peaks.")
+    oscillation: bool = Field(
+        False, description="Rejects as ringing, unless the signal itself has five half-cycles."
+    )
     antiphase: bool = Field(
         False, description="Rejects as in_phase, unless a pair's two ends are 180 ± 90° apart."
     )

@@ -1,11 +1,12 @@
 """Filter designs. scipy does the work; this says which filter serves which purpose."""
 
 from collections.abc import Callable, Iterable
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import signal
+from scipy import linalg, signal
 
 Floats: TypeAlias = NDArray[np.float64]
 Band: TypeAlias = tuple[float, float]
@@ -16,6 +17,7 @@ NO_FILTER: Floats = np.empty((0, 6))
 
 _GRID = 1 << 15
 _TAPERED_SHARE = 0.25
+_NOISE_FLOOR = 1e-4
 
 
 def band_pass(band_hz: Band, order: int, rate_hz: float) -> Floats:
@@ -125,3 +127,33 @@ def smoothing_taps(window: str, length_s: float, sigma_s: float | None, rate_hz:
 
 def low_pass_taps(cutoff_hz: float, half: int, rate_hz: float) -> Floats:
     return np.asarray(signal.firwin(2 * half + 1, cutoff_hz, fs=rate_hz), np.float64)
+
+
+def growing_bins(ticks: int, cycle: float, most: int) -> list[int]:
+    """Edges by age. The newest ticks count one by one, and older ones by up to a quarter cycle."""
+    edges = [0]
+    while edges[-1] < ticks and len(edges) <= most:
+        edges.append(edges[-1] + max(1, int(min(edges[-1], cycle) / 4)))
+    return edges
+
+
+def estimator(
+    gain: Gain, density: Gain, rate_hz: float, edges: list[int], ages: NDArray[np.integer]
+) -> tuple[Floats, Floats]:
+    """Wiener's estimate of a zero-phase filter's output, from the means of bins of its input.
+
+    Returns a row of weights for each age, and each one's error as a share of the output's SD. The
+    weights add up to zero, so that no offset passes.
+    """
+    hz = np.asarray(np.fft.rfftfreq(_GRID, 1 / rate_hz), np.float64)
+    power = density(hz) + _NOISE_FLOOR * density(hz).max()
+    own, shared, filtered = (np.fft.irfft(power * gain(hz) ** n) for n in range(3))
+    ticks = np.arange(edges[-1])
+    bins = np.array([(ticks >= a) & (ticks < b) for a, b in pairwise(edges)], float)
+    bins /= bins.sum(axis=1, keepdims=True)
+    contrasts = np.diff(np.eye(len(bins)), axis=0)
+    steps = contrasts @ bins
+    targets = steps @ shared[ticks[:, None] - ages]
+    weights = linalg.solve(steps @ linalg.toeplitz(own[ticks]) @ steps.T, targets, assume_a="pos")
+    unexplained = 1 - (weights * targets).sum(axis=0) / filtered[0]
+    return weights.T @ contrasts, np.sqrt(np.maximum(unexplained, 0))

@@ -47,16 +47,3 @@ def convolve(fir: Fir, ring: Ring, newest: int) -> Lanes:
         c += fir.taps[slot(age + 2)] * ring[slot(newest - age - 2)]
         d += fir.taps[slot(age + 3)] * ring[slot(newest - age - 3)]
     return (a + b) + (c + d)
-
-
-@kernel
-def convolve_two(first: Fir, second: Fir, ring: Ring, newest: int) -> tuple[Lanes, Lanes]:
-    """Two filters of one length in one pass, since fetching the ring is what takes the time."""
-    a = b = c = d = spread(0.0)
-    for age in range(0, first.count, 2):
-        x, older = ring[slot(newest - age)], ring[slot(newest - age - 1)]
-        a += first.taps[slot(age)] * x
-        b += first.taps[slot(age + 1)] * older
-        c += second.taps[slot(age)] * x
-        d += second.taps[slot(age + 1)] * older
-    return a + b, c + d

@@ -12,7 +12,13 @@ from numba.extending import register_jitable
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-_KERNEL_FILES = ("dsp/*.py", "detectors/**/*.py", "engine/front.py", "config/detectors.py")
+_KERNEL_FILES = (
+    "dsp/*.py",
+    "detectors/**/*.py",
+    "engine/front.py",
+    "engine/quick.py",
+    "config/detectors.py",
+)
 _LOADED: list[Any] = []
 
 

@@ -14,6 +14,7 @@ def changeable(config: Config) -> list[str]:
         if name in config.detectors
         for key in ("sensitivity", "threshold.peak", "threshold.edge")
     ]
+    keys += ["downstate.sensitivity"] if config.downstate.enabled else []
     downstate, protocol = config.downstate, config.protocol
     optional = {
         "downstate.min_depth_uv": downstate.enabled,
@@ -22,6 +23,7 @@ def changeable(config: Config) -> list[str]:
         "gate.open_above": config.gate.mode == "auto",
         "protocol.min_amplitude_uv": protocol
         and (protocol.phase_deg is not None or not protocol.event),
+        "protocol.min_centile": protocol and protocol.min_centile > 0,
         "protocol.level.start": protocol,
         "protocol.level.ceiling": protocol,
     }

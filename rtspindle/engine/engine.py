@@ -21,11 +21,14 @@ from rtspindle.engine.kernel import compile_engine
 from rtspindle.engine.machine import Machine
 from rtspindle.engine.montage import resolve_montage
 from rtspindle.engine.notices import STAGES, STATES, Collector
+from rtspindle.engine.precision import Tuner
 from rtspindle.engine.sequence import Sequencer
+from rtspindle.engine.spikes import SpikeLog
 from rtspindle.engine.summary import summarise_channel
 from rtspindle.engine.support import unreachable_stages
 from rtspindle.engine.survey import Surveyor
 from rtspindle.engine.traces import Tracer
+from rtspindle.engine.uprightness import Uprightness
 from rtspindle.errors import UserError, listing
 from rtspindle.messages import (
     GIVEN_STAGE_S,
@@ -33,6 +36,7 @@ from rtspindle.messages import (
     Change,
     ChannelSummary,
     Command,
+    Event,
     Gap,
     GivenStage,
     Hold,
@@ -46,6 +50,7 @@ from rtspindle.messages import (
     StageName,
     StateChange,
     StateName,
+    Tuning,
     check_given_stage,
 )
 
@@ -82,7 +87,16 @@ class Engine:
         self.emg_channels = tuple(channel.name for channel in montage.emg)
         self.eog_channels = tuple(channel.name for channel in montage.eog)
         self._inspector = Inspector(self._machine, labels, montage)
-        self._surveyor = Surveyor(self._machine, len(self.channels))
+        self._spikes, self._uprightness = (
+            SpikeLog(config.spikes),
+            Uprightness(self._machine, len(self.channels)),
+        )
+        self._surveyor = Surveyor(self._machine, len(self.channels), self._uprightness)
+        self._tuners = {
+            kind: Tuner(self._machine, kind, len(self.channels))
+            for kind, detector in config.detectors.items()
+            if detector.trigger.precision is not None
+        }
         self._sequencer = Sequencer(self._machine.config, self.rate_hz, self.channels)
         self.samples = 0
         """How many samples have passed, gaps included."""
@@ -94,8 +108,24 @@ class Engine:
         of_rig = (
             notes_on_rig(self._machine.core.gate.stager.rig, gate.stager) if gate.stager else ()
         )
-        found = (*self._inspector.notes, *self._surveyor.notes, *(of_rig if self._stages else ()))
-        return (*self._machine.notes, *found)
+        finders = (self._machine, self._inspector, self._surveyor, self._uprightness, self._spikes)
+        return (
+            *(note for finder in finders for note in finder.notes),
+            *(tuner.note for tuner in self._tuners.values() if tuner.note),
+            *(of_rig if self._stages else ()),
+        )
+
+    @property
+    def inverted_channels(self) -> frozenset[str]:
+        """Those whose NREM has looked upside down, for the polarity that is set."""
+        return frozenset(self._uprightness.inverted)
+
+    @property
+    def alarms(self) -> tuple[str, ...]:
+        """What someone should be told now."""
+        inverted = self._uprightness.alarm() if self.armed else None
+        spiking = self._spikes.alarm(self.samples / self.rate_hz)
+        return tuple(each for each in (spiking, self.obstacle, inverted) if each)
 
     @property
     def state(self) -> StateName:
@@ -153,7 +183,7 @@ class Engine:
                 self._surveyor.look()
             self.samples += taken
             if self._collector.posted[0] or self._sequencer.next_due < self.samples:
-                messages += self._sequencer.take(self._collector.collect(), self.samples - 1)
+                messages += self._take(self._collector.collect())
             if taken == len(samples):
                 break
             samples = samples[taken:]
@@ -222,7 +252,22 @@ class Engine:
 
     def summary(self) -> list[ChannelSummary]:
         """What has been learned of each channel so far."""
-        return [summarise_channel(self._machine, index) for index in range(len(self.channels))]
+        return [
+            summarise_channel(self._machine, index, self._spikes.counts[name])
+            for index, name in enumerate(self.channels)
+        ]
+
+    def tuning(self) -> dict[str, Tuning]:
+        """For each kind of event of which a `trigger.precision` is asked."""
+        return {kind: tuner.summary() for kind, tuner in self._tuners.items()}
+
+    def _take(self, notices: list[Notice]) -> list[Message]:
+        for notice in notices:
+            if not isinstance(notice, Event):
+                self._spikes.take(notice)
+            elif notice.trial_type in self._tuners and notice.status != "trigger":
+                self._tuners[notice.trial_type].take(notice)
+        return self._sequencer.take(notices, self.samples - 1)
 
     def _give_stage(self, stage: str, lasts_s: float) -> None:
         gate = self._machine.core.gate
@@ -266,7 +311,7 @@ class Engine:
             forget_if_stale(core.gate.stager, resumed_s)
             core.gate.stage = Stages.UNKNOWN
             changes.insert(1, StageChange(lost.sample, lost.onset, "unknown"))
-        return messages + self._sequencer.take(changes, self.samples - 1)
+        return messages + self._take(changes)
 
     def _reject_open(self, reason: Outcome) -> list[Message]:
         self._clock.sample = self.samples - 1

@@ -15,6 +15,7 @@ from rtspindle.detectors.common.clock import Clock, follow_pulses
 from rtspindle.detectors.common.fast import follow_fast
 from rtspindle.detectors.common.outbox import COLLECT_AT, Outbox
 from rtspindle.detectors.health.flags import Health, HealthState, check_health
+from rtspindle.detectors.health.spikes import SpikeGuard, SpikeGuardState, watch_for_spikes
 from rtspindle.detectors.sleep.gate import Gate, GateState, decide, follow_sleep, poll
 from rtspindle.detectors.sleep.muscle import (
     Muscle,
@@ -46,6 +47,14 @@ from rtspindle.engine.front import (
     take_in,
     without_lines,
 )
+from rtspindle.engine.quick import (
+    Quick,
+    QuickState,
+    catch_up,
+    is_tick,
+    keep_quick_tick,
+    take_sample,
+)
 
 Block: TypeAlias = NDArray[np.float32]
 
@@ -64,11 +73,14 @@ class Aim(Record):
 class Core(Record):
     """All that the channels share."""
 
+    is_heeded: bool  # whether Python must answer each notice before the next sample
     clock: Clock
     health: Health
+    spikes: SpikeGuard
     gate: Gate
     muscle: Muscle
     bursts: Annotated[Many[Burst], 2]  # by Topic
+    quick: Annotated[Many[Quick], 2]
     downstate: Downstate
     aim: Aim
     front: Front
@@ -80,11 +92,13 @@ class Tile(Record):
 
     front: FrontState
     health: HealthState
+    spikes: SpikeGuardState
     channels: Channels
     gate: GateState
     muscle: MuscleState
     bursts: Annotated[Many[BurstState], 2]
     downstate: DownstateState
+    quick: Annotated[Many[QuickState], 2]
 
 
 Advance: TypeAlias = Callable[[Many[Core], Many[Tile], Block], int]
@@ -114,6 +128,9 @@ def _advance(cores: Many[Core], tiles: Many[Tile], block: Block) -> int:
         take_in(core.front, core.health, block[row])
         for index in range(len(tiles)):
             _sample(core, tiles[index])
+        for kind in range(2):
+            if core.quick[kind].enabled and is_tick(core.quick[kind], clock):
+                _quick_tick(core, tiles, kind)
         if clock.samples_to_tick == 0:
             clock.samples_to_tick = clock.samples_per_tick
             _tick(core, tiles)
@@ -126,7 +143,7 @@ def _advance(cores: Many[Core], tiles: Many[Tile], block: Block) -> int:
         clock.samples_to_tick -= 1
         clock.sample += 1
         # While armed, any notice may start or end a train, which the next sample must know of.
-        if core.outbox.count >= (1 if clock.armed else COLLECT_AT):
+        if core.outbox.count >= (1 if clock.armed or core.is_heeded else COLLECT_AT):
             return row + 1
     return len(block)
 
@@ -137,6 +154,7 @@ def _sample(core: Core, tile: Tile) -> None:
     follow_fast(core.downstate.gamma, tile.downstate.gamma, x)
     for kind in range(2):
         follow_fast(core.bursts[kind].vetoes.spikes.fast, tile.bursts[kind].vetoes.spikes.fast, x)
+        take_sample(core.quick[kind], tile.quick[kind], x)
     tile.front.newest = run_cascade(core.front.anti_alias, tile.front.anti_alias, x)
     if core.front.adds_pairs:
         tile.channels.sums[slot(core.clock.tick)] = add_pairs(core.front, tile.front)
@@ -153,11 +171,13 @@ def _tick(core: Core, tiles: Many[Tile]) -> None:
         if core.front.inputs.faulty:
             pass_faults(core.front.inputs, tile.front, tile.health)
         check_health(core.health, tile.health, tile.channels, clock, outbox)
+        if core.spikes.enabled:
+            watch_for_spikes(core.spikes, tile.spikes, tile.channels, tile.health, clock, outbox)
         follow_sleep(core.gate, tile.gate, tile.channels, clock)
         if tile.channels.has_muscle:
             follow_muscle(core.muscle, tile.muscle, tile.channels, clock)
         for kind in range(2):
-            if core.bursts[kind].enabled:
+            if core.bursts[kind].enabled and not core.quick[kind].enabled:
                 trigger_bursts(core.bursts[kind], tile.bursts[kind], tile.channels, clock, outbox)
         if core.downstate.enabled:
             trigger_downstates(core.downstate, tile.downstate, tile.channels, clock, outbox)
@@ -165,6 +185,16 @@ def _tick(core: Core, tiles: Many[Tile]) -> None:
         clear_faults(core.front.inputs)
     if core.aim.count:
         _follow_aim(core.aim, tiles, clock, outbox)
+
+
+@kernel
+def _quick_tick(core: Core, tiles: Many[Tile], kind: int) -> None:
+    burst, quick = core.bursts[kind], core.quick[kind]
+    for index in range(len(tiles)):
+        tile, own = tiles[index], tiles[index].quick[kind]
+        keep_quick_tick(quick, own)
+        catch_up(quick, own, core.clock, tile.channels)
+        trigger_bursts(burst, tile.bursts[kind], own.channels, quick.clock, core.outbox)
 
 
 @kernel
@@ -193,8 +223,12 @@ def _hop(core: Core, tiles: Many[Tile]) -> None:
         if tile.channels.has_muscle:
             check_muscle(core.muscle, tile.muscle, tile.channels, clock)
         for kind in range(2):
-            if core.bursts[kind].enabled:
-                judge_bursts(core.bursts[kind], tile.bursts[kind], tile.channels, clock, outbox)
+            burst, quick, own = core.bursts[kind], core.quick[kind], tile.quick[kind]
+            if quick.enabled:
+                catch_up(quick, own, clock, tile.channels)
+                judge_bursts(burst, tile.bursts[kind], own.channels, quick.clock, outbox)
+            elif burst.enabled:
+                judge_bursts(burst, tile.bursts[kind], tile.channels, clock, outbox)
         if core.downstate.enabled:
             judge_downstates(core.downstate, tile.downstate, tile.channels, clock, outbox)
     decide(core.gate, clock, outbox)

@@ -1,7 +1,7 @@
 """Fill the kernel's records from a configuration, a rate and a montage."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from rtspindle.config import Config
@@ -14,6 +14,7 @@ from rtspindle.detectors.common.evidence import tune
 from rtspindle.detectors.common.ledger import Ledger, retract
 from rtspindle.detectors.common.outbox import Outcome, Topic
 from rtspindle.detectors.health.flags import set_health
+from rtspindle.detectors.health.spikes import set_spike_guard
 from rtspindle.detectors.sleep.gate import set_gate, set_gate_thresholds
 from rtspindle.detectors.sleep.muscle import set_muscle
 from rtspindle.detectors.waves.downstate import set_downstate, set_downstate_thresholds
@@ -27,7 +28,8 @@ from rtspindle.dsp.records import Many, allocate
 from rtspindle.engine.front import LINE_CASCADES, REFERENCE, ZERO
 from rtspindle.engine.kernel import Core, Tile
 from rtspindle.engine.montage import Montage, find_label, matches
-from rtspindle.engine.support import Support
+from rtspindle.engine.quick import set_quick
+from rtspindle.engine.support import SHARED, Support
 from rtspindle.errors import UserError, listing
 from rtspindle.protocols.scheduler import NO_TRAIN
 
@@ -41,6 +43,8 @@ _WARMUP_S = 20
 _CALIBRATED_WARMUP_S = 3
 _CALIBRATED_VOTES = 20
 _DETECTING = ("_peak", "_edge", "_depth", "_background")  # the baselines that veto nothing
+# Each detector counts from its own, so that no other one's settings move its refits.
+_FIRST_TURNS = {"spindle": 0, "theta_burst": 2, "downstate": 4, "emg": 5}
 _BURSTS = (Topic.SPINDLE, Topic.THETA_BURST)
 
 
@@ -55,9 +59,9 @@ class Machine:
         self.tiles: Many[Tile] = allocate(Tile, math.ceil(len(self.names) / WIDTH))
         self.core = self.cores[0]
         self._train_s = self.core.clock.train_from_s, self.core.clock.train_until_s = NO_TRAIN
-        self._set_front(rate_hz, support.highest_hz)
+        self._set_front(rate_hz, support.highest_hz[SHARED])
         self._set_montage(labels, montage)
-        self._set_detectors()
+        self._set_detectors(support.highest_hz)
         self._set_aim()
         self.set_thresholds(self.config)
         self._set_polarities()
@@ -72,8 +76,8 @@ class Machine:
         for topic in _BURSTS:
             burst, state, name = self.core.bursts[topic], tile.bursts[topic], topic.name.lower()
             if burst.enabled:
-                yield f"{name}_peak", burst.peak_baseline, state.peak_baseline
-                yield f"{name}_edge", burst.edge_baseline, state.edge_baseline
+                yield f"{name}_peak", burst.outline.peak_baseline, state.outline.peak_baseline
+                yield f"{name}_edge", burst.outline.edge_baseline, state.outline.edge_baseline
                 rules, kept = burst.vetoes, state.vetoes
                 for index in range(rules.control_count):
                     yield (
@@ -216,23 +220,33 @@ class Machine:
             for topic, ledger in self.ledgers(tile, lane):
                 ledger.topic, ledger.channel = topic, index
 
-    def _set_detectors(self) -> None:
+    def _set_detectors(self, highest_hz: Mapping[str, float]) -> None:
         config, core, wanted = self.config, self.core, self.config.baseline
         for name, detector in config.detectors.items():
             if isinstance(detector, BurstSettings):
-                set_burst(core.bursts[Topic[name.upper()]], detector, core.clock)
+                topic = Topic[name.upper()]
+                clock = set_quick(core.quick[topic], highest_hz[name], core.clock)
+                set_burst(core.bursts[topic], detector, clock)
+                core.bursts[topic].vetoes.antiphase &= not core.quick[topic].enabled
+        core.is_heeded = any(
+            each.trigger.precision is not None for each in config.detectors.values()
+        )
         if config.downstate.enabled:
             set_downstate(core.downstate, config.downstate, core.clock)
         core.front.adds_pairs = any(burst.vetoes.antiphase for burst in core.bursts)
         if any(tile.channels.has_muscle for tile in self.tiles):
             set_muscle(core.muscle, config.emg, core.clock)
+        set_spike_guard(core.spikes, config.spikes, core.clock)
         set_gate(core.gate, config, core.clock)
         core.gate.warmup_s = wanted.warmup_s or _WARMUP_S
         for baseline in (core.downstate.depth_baseline, core.downstate.background_baseline):
             baseline.turn = -1  # never, unless it turns out to be in use
         for tile in self.tiles:
             muscle = "emg", core.muscle.baseline, tile.muscle.baseline
-            for turn, (name, baseline, state) in enumerate((*self.baselines(tile), muscle)):
+            turns = dict(_FIRST_TURNS)
+            for name, baseline, state in (*self.baselines(tile), muscle):
+                owner = next(each for each in turns if name.startswith(each))
+                turn, turns[owner] = turns[owner], turns[owner] + 1
                 state.threshold[:] = math.inf
                 baseline.turn, baseline.memory_s = 7 * turn % REFIT_HOPS, wanted.memory_s
                 baseline.caution = wanted.caution if name.endswith(_DETECTING) else 0
@@ -257,7 +271,7 @@ class Machine:
                 f'"{config.preset}". Use that preset, or calibrate again.'
             )
         same_polarity = calibration.polarity in (None, config.downstate.polarity)
-        if calibration.filters not in (None, config.baseline_fingerprint) or not same_polarity:
+        if not config.fits_calibration or not same_polarity:
             raise UserError(
                 "The calibration was made with other bands, filters, statistics or polarity. "
                 "Undo those changes, or calibrate again with them."

@@ -60,6 +60,8 @@ class Collector:
             return StageChange(sample, now_s, STAGES[code])
         if kind == "flag":
             return FlagChange(sample, now_s, name, _FLAGS[code])
+        if kind == "spike":
+            return Cue(sample, kind if code else "after_spike", finding[0], name)
         if kind not in _TRIAL_TYPES:
             return Cue(sample, kind, finding[0])
         onset_s, end_s, outcome = finding[0], finding[1], _OUTCOMES[code]

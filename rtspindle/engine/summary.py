@@ -10,12 +10,12 @@ from rtspindle.engine.machine import Machine
 from rtspindle.messages import ChannelSummary
 
 
-def summarise_channel(machine: Machine, index: int) -> ChannelSummary:
+def summarise_channel(machine: Machine, index: int, spikes: int) -> ChannelSummary:
     tile, lane = machine.place(index)
     spindles, waves = tile.bursts[Topic.SPINDLE].each[lane], tile.downstate.each[lane]
     thresholds = {
-        "spindle": tile.bursts[Topic.SPINDLE].peak_baseline.threshold[lane],
-        "theta_burst": tile.bursts[Topic.THETA_BURST].peak_baseline.threshold[lane],
+        "spindle": tile.bursts[Topic.SPINDLE].outline.peak_baseline.threshold[lane],
+        "theta_burst": tile.bursts[Topic.THETA_BURST].outline.peak_baseline.threshold[lane],
         "downstate": tile.downstate.threshold_uv[lane],
     }
     drop_db = gamma_drop_db(waves.polarity, tile.downstate.sign[lane])
@@ -42,6 +42,7 @@ def summarise_channel(machine: Machine, index: int) -> ChannelSummary:
         gamma_drop_db=None if math.isnan(drop_db) else float(drop_db),
         spindle_peak_db=float(spectrum.total_db / spectrum.epochs) if spectrum.epochs else None,
         unqualified=tuple(kind for kind, rejected in unqualified.items() if rejected),
+        spikes=spikes,
     )
 
 

@@ -4,12 +4,14 @@ from typing import Any
 
 from rtspindle.config import Config
 from rtspindle.config.detectors import Burst
+from rtspindle.detectors.bursts.cycles import HIGHEST_HZ
 from rtspindle.detectors.bursts.flanks import flanked_hz
 from rtspindle.detectors.waves.polarity import GAMMA_HZ
 from rtspindle.dsp.design import Band
 from rtspindle.engine.montage import Montage, find_label
 from rtspindle.errors import UserError, listing
 
+SHARED = "shared"
 MIN_RATE_HZ = 40
 MAX_RATE_HZ = 100_000
 
@@ -36,15 +38,17 @@ def unreachable_stages(config: Config) -> str | None:
 
 
 class Support:
-    """`config` is what can be served, and `highest_hz` what must survive decimation.
+    """`config` is what can be served, and `highest_hz` what must survive decimation: for each burst
+    detector by its name, and for all else under `SHARED`.
 
     A detector's own band must fit. What only assists is narrowed or skipped, and named in `notes`.
     """
 
     def __init__(self, config: Config, rate_hz: float, montage: Montage) -> None:
         self._rate_hz, self._top_hz, self._montage = rate_hz, _USABLE_SHARE * rate_hz / 2, montage
-        self.notes = list(montage.notes)
-        self.highest_hz = max((each.corners_hz[1] for each in config.detectors.values()), default=0)
+        self.notes = [*config.notes, *montage.notes]
+        self.highest_hz = {name: each.corners_hz[1] for name, each in config.detectors.items()}
+        self.highest_hz[SHARED] = 0
         self._check_rate(config)
         table: dict[str, Any] = config.model_dump()
         table["mains"]["frequency_hz"] = [
@@ -54,8 +58,10 @@ class Support:
         ]
         for name, detector in config.detectors.items():
             if isinstance(detector, Burst):
+                self._owner = name
                 self._fit_terms(table[name]["trigger"]["terms"], f"{name}.trigger.terms")
                 self._fit_vetoes(table[name]["vetoes"], detector, f"{name}.vetoes")
+        self._owner = SHARED
         for rule in ("find_polarity", "qualify"):
             if config.downstate.enabled and table["downstate"][rule]:
                 table["downstate"][rule] = self._carries(
@@ -161,6 +167,9 @@ class Support:
             vetoes[rule] = vetoes[rule] and self._carries(
                 flanked_hz(burst.band_hz)[2][1], f"{key}.{rule}"
             )
+        vetoes["oscillation"] = vetoes["oscillation"] and self._allows(
+            burst.band_hz[1] <= HIGHEST_HZ, f"{key}.oscillation", f"the band passes {HIGHEST_HZ} Hz"
+        )
         has_emg = bool(self._montage.emg)
         vetoes["emg"] = vetoes["emg"] and self._allows(
             has_emg, f"{key}.emg", "there is no EMG channel"
@@ -178,8 +187,11 @@ class Support:
 
     def _carries(self, hz: float, what: str, *, decimated: bool = True) -> bool:
         if decimated and hz <= self._top_hz:
-            self.highest_hz = max(self.highest_hz, hz)
+            self._needs(hz)
         return self._allows(hz <= self._top_hz, what, self._too_high(hz))
+
+    def _needs(self, hz: float) -> None:
+        self.highest_hz[self._owner] = max(self.highest_hz[self._owner], hz)
 
     def _too_high(self, hz: float) -> str:
         return f"a rate of {self._rate_hz:g} Hz cannot carry {hz:.0f} Hz"
@@ -190,7 +202,7 @@ class Support:
             raise self._above_nyquist(f"{key} starts at {low:g} Hz")
         if high > top:
             self.notes.append(f"{key} is narrowed from {low:g}-{high:g} Hz to end at {top:g} Hz.")
-        self.highest_hz = max(self.highest_hz, min(high, top))
+        self._needs(min(high, top))
         return low, min(high, top)
 
     def _above_nyquist(self, what: str) -> UserError:

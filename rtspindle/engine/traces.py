@@ -60,8 +60,12 @@ class Tracer:
             threshold = tile.downstate.threshold_uv[lane]
         else:
             ring, lag = tile.bursts[topic].levels, 0
-            learned = tile.bursts[topic].peak_baseline.threshold[lane] < math.inf
-            threshold = core.bursts[topic].trigger_at if learned else math.inf
+            learned = tile.bursts[topic].outline.peak_baseline.threshold[lane] < math.inf
+            threshold = (
+                core.bursts[topic].trigger_at + tile.bursts[topic].shift[lane]
+                if learned
+                else math.inf
+            )
         hops, step_s = (
             range(self._hops.start - lag, self._hops.stop - lag),
             float(self._clock.hop_s),

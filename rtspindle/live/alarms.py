@@ -70,8 +70,8 @@ class Facts:
     measured_lead_s: float = 0
     blocking_flags: Mapping[str, FlagName] = field(default_factory=dict)
     """The flagged channels, if they keep the protocol from every cue."""
-    obstacle: str | None = None
-    """What keeps the gate shut, or the protocol idle, however well the subject sleeps."""
+    of_engine: Sequence[str] = ()
+    """The alarms that follow from the signal and the settings alone."""
 
 
 class _Record:
@@ -138,8 +138,7 @@ class Alarms:
                 "DISARMED. The stream came back with another source id. Is it the same "
                 "amplifier? If so, arm again."
             )
-        if facts.obstacle:
-            alarms.append(facts.obstacle)
+        alarms += facts.of_engine
         if facts.armed:
             alarms += [*_of_clients(facts), *self._of_flags(facts, now_s)]
             if self._aims and facts.measured_lead_s > LONG_LEAD_S:

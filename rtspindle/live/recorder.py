@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtspindle.live.intake import Block
-from rtspindle.messages import ChannelSummary, ClockReading, Command, Entry, Gap
+from rtspindle.messages import ChannelSummary, ClockReading, Command, Entry, Gap, Tuning
 from rtspindle.runs.folder import RunWriter
 from rtspindle.runs.log import MessageLog
 from rtspindle.runs.raw import Markers, RawWriter
@@ -40,6 +40,7 @@ class Ending(NamedTuple):
 
     duration_s: float
     channels: list[ChannelSummary]
+    tuning: dict[str, Tuning]
     latency: dict[str, Any]
 
 
@@ -215,7 +216,7 @@ class Recorder:
         self._raw.add_boundary(self._clock())
         self._raw.finish()
         if ending := self._ending:
-            self._writer.finish(ending.duration_s, ending.channels)
+            self._writer.finish(ending.duration_s, ending.channels, ending.tuning)
             self.info["latency"] = ending.latency
         self.info.setdefault("unrecorded_samples", 0)
         if not (why := self._displaced()):

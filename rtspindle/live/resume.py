@@ -30,6 +30,16 @@ from rtspindle.runs.tables import NO_VALUE, read_rows
 from rtspindle.sources.header import StreamHeader
 from rtspindle.streams.timeline import Start
 
+_OF_PRESETS = (
+    "preset",
+    "notes",
+    "spikes",
+    "spindle",
+    "theta_burst",
+    "downstate",
+    "grouping",
+    "gate",
+)
 _SAME_CLOCK_S = 2.0  # LSL's clock and the time of day agree this well, unless one was reset
 
 log = logging.getLogger("rtspindle")
@@ -44,8 +54,8 @@ def check_same_settings(folder: Path, config: Config) -> None:
         wanted = merge(wanted, FORMAT_1_SETTINGS)
         if config.montage.ignore == NOT_BRAIN:
             wanted["montage"]["ignore"] = recorded["montage"]["ignore"]
-    if not recorded["gate"]["stager"]:  # format 1 had none
-        wanted["gate"] |= {"method": recorded["gate"]["method"], "stager": None}
+    if not recorded["gate"]["stager"]:  # as in format 1, whose presets have since changed
+        wanted |= {group: recorded[group] for group in _OF_PRESETS}
     for group, key in (("hardware", "lead_s"), ("stream", "gap_s")):  # format 1 filled these in
         if wanted[group][key] is None:
             wanted[group][key] = recorded[group][key]

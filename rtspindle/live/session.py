@@ -181,7 +181,7 @@ class Session:
             missing_markers=self._around.markers.missing if is_expected else (),
             measured_lead_s=detection.lead_s if engine.config.hardware.lead_s is None else 0,
             blocking_flags=self._blocking_flags(),
-            obstacle=engine.obstacle,
+            of_engine=engine.alarms,
         )
         return status, facts
 
@@ -205,7 +205,9 @@ class Session:
         self.recorder.add_entries(self._around.deliveries.collect(math.inf)[0])
         if not self.failure:
             latency = self.detection.accountant.summary()
-            ending = Ending(engine.samples / engine.rate_hz, engine.summary(), latency)
+            ending = Ending(
+                engine.samples / engine.rate_hz, engine.summary(), engine.tuning(), latency
+            )
         with closing(self._lock):
             disk = self.recorder.close(ending)
         if disk.refusal:

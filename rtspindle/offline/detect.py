@@ -186,7 +186,7 @@ class Job:
                     on_progress(share)
         tables.add(engine.finish())
         writer.info["notes"] = self.notes
-        writer.finish(engine.samples / engine.rate_hz, engine.summary())
+        writer.finish(engine.samples / engine.rate_hz, engine.summary(), engine.tuning())
         for file in tables.files.values():
             file.flush()
         writer.save_info()

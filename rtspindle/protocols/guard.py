@@ -11,13 +11,13 @@ _SLACK_S = 1e-9
 
 
 class Guard:
-    def __init__(self, wanted: Protocol) -> None:
-        self._wanted = wanted
+    def __init__(self, wanted: Protocol, after_spike_s: float) -> None:
+        self._wanted, self._after_spike_s = wanted, after_spike_s
         self.armed = self.held = False
         self.state: StateName = "warmup"
         self.stage: StageName = "unknown"
         self._flagged: set[str] = set()
-        self._gap_until_s = self._emg_until_s = -math.inf
+        self._gap_until_s = self._emg_until_s = self._spike_until_s = -math.inf
         self._pulses_s: deque[float] = deque(maxlen=2 * wanted.train.pulses + 64)
         self._trains_s: deque[float] = deque(maxlen=wanted.max_per_minute)
         self.trains = 0
@@ -31,6 +31,8 @@ class Guard:
             self.stage = message.stage
         elif isinstance(message, FlagChange):
             (self._flagged.discard if message.flag == "ok" else self._flagged.add)(message.channel)
+        elif message.kind in ("spike", "after_spike"):
+            self._spike_until_s = message.time_s + self._after_spike_s
         elif self._wanted.after_emg_s:
             high = message.kind == "emg_high"
             self._emg_until_s = math.inf if high else message.time_s + self._wanted.after_emg_s
@@ -50,6 +52,8 @@ class Guard:
             return "held"
         if self.state == "gap" or now_s < self._gap_until_s:
             return "gap"
+        if now_s < self._spike_until_s:
+            return "spike"
         if not self._flagged.isdisjoint(channels):
             return "bad_channel"
         if self.state != "nrem":

@@ -43,7 +43,7 @@ class Scheduler:
         assert config.protocol
         self.wanted, self._config, self._rate_hz = config.protocol, config, rate_hz
         self._channels, self._lead_s = config.protocol.channels, config.decision_lead_s
-        self.guard = Guard(self.wanted)
+        self.guard = Guard(self.wanted, config.spikes.hold_s)
         self._train: _Train | None = None
         self._awaiting_phase: Event | None = None
         self._last_trigger_s = -math.inf

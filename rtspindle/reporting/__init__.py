@@ -6,7 +6,16 @@ from pathlib import Path
 from rtspindle.analysis.night import Night
 from rtspindle.config.load import PathArgument
 from rtspindle.errors import UserError
-from rtspindle.reporting import channels, events, latency, methods, overview, quality, stimuli
+from rtspindle.reporting import (
+    channels,
+    events,
+    latency,
+    methods,
+    overview,
+    quality,
+    stimuli,
+    triggers,
+)
 from rtspindle.reporting.page import Section, render
 from rtspindle.reporting.pulses import given_pulses
 from rtspindle.reporting.signals import read_signals
@@ -45,6 +54,7 @@ def report(
     parts = {
         "The night": overview.blocks(night, signals),
         "Events": events.blocks(night, signals),
+        "Triggers": triggers.blocks(night),
         "Timing and coupling": events.timing_blocks(night, signals),
         "Between channels": channels.blocks(night),
         "Stimuli": stimuli.blocks(night, signals, blinded=blinded),

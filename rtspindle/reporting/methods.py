@@ -46,6 +46,11 @@ def blocks(night: Night, *, blinded: bool) -> Blocks:
             sentences += _burst(kind, detector)
         elif isinstance(detector, Downstate):
             sentences += _downstate(detector)
+    if config.spikes.enabled:
+        sentences.append(
+            f"An interictal spike held back its channel's triggers, and any stimulus, for "
+            f"{config.spikes.hold_s:g} s."
+        )
     if config.protocol:
         sentences += _protocol(config.protocol)
         sentences.append(
@@ -143,17 +148,25 @@ def _burst(kind: str, burst: Burst) -> Iterator[str]:
     evidence = (
         f"a weighted sum of {terms} causal log envelopes" if terms > 1 else "a causal envelope"
     )
-    tuned = f" (sensitivity {burst.sensitivity:g})" if burst.sensitivity else ""
+    if trigger.method == "preview":
+        evidence = f"the same rule on the signal so far, from an age of {burst.wait_s:g} s"
     needed = (
         "" if trigger.confirm is None else f", which had to reach {trigger.confirm:g} to confirm"
     )
-    yield f"Their early triggers{tuned} came from {evidence}{needed}."
+    yield f"Their early triggers{_tuned(burst)} came from {evidence}{needed}."
     if vetoes := _joined(_vetoes(burst.vetoes), "or"):
         yield f"They were rejected for {vetoes}."
 
 
+def _tuned(detector: Burst | Downstate) -> str:
+    if (precision := detector.trigger.precision) is not None:
+        return f" (tuned during the run to a precision of {precision:g})"
+    return f" (sensitivity {detector.sensitivity:g})" if detector.sensitivity else ""
+
+
 def _level(threshold: Threshold, multiple: float) -> str:
-    return _LEVELS[threshold.statistic].format(multiple).removeprefix("1 times ")
+    scaled = f" (scaled by {threshold.scale:g})" if threshold.scale != 1 else ""
+    return _LEVELS[threshold.statistic].format(multiple).removeprefix("1 times ") + scaled
 
 
 def _edge(threshold: Threshold) -> str:
@@ -169,6 +182,7 @@ def _vetoes(vetoes: Vetoes) -> Iterator[str]:
     if vetoes.peak_count:
         yield f"fewer than {vetoes.peak_count.least} peaks of a similar size"
     switches = {
+        "having fewer than five half-cycles in the unfiltered signal": vetoes.oscillation,
         "a pair's ends not being in antiphase": vetoes.antiphase,
         "no spectral peak in one of their quarters": vetoes.quarter_peaks,
         "high EMG": vetoes.emg,
@@ -189,6 +203,9 @@ def _downstate(downstate: Downstate) -> Iterator[str]:
         f"{downstate.duration.min_s:g}-{downstate.duration.max_s:g} s between zero crossings, and "
         f"were {_joined(text for text, applies in limits.items() if applies)}."
     )
+    is_preview = downstate.trigger.method == "preview"
+    evidence = "an estimate of that wave from the signal so far" if is_preview else "a causal wave"
+    yield f"Their early triggers{_tuned(downstate)} came from {evidence}."
     if downstate.opposite:
         yield f"The sign was reversed on any channel that matched {listing(downstate.opposite)}."
     if downstate.find_polarity:
@@ -201,6 +218,11 @@ def _protocol(protocol: Protocol) -> Iterator[str]:
     train, cue = protocol.train, _CUES[protocol.cue]
     cue += f" at {band(protocol.band_hz)}" if protocol.band_hz else ""
     cue += f" of at least {protocol.min_amplitude_uv:g} µV" if protocol.min_amplitude_uv else ""
+    cue += (
+        f" above the subject's {100 * protocol.min_centile:g}% centile"
+        if protocol.min_centile
+        else ""
+    )
     pulses = f"one pulse of {1000 * train.duration_s:g} ms"
     if train.pulses > 1:
         pulses = (
@@ -208,6 +230,7 @@ def _protocol(protocol: Protocol) -> Iterator[str]:
         )
     if protocol.phase_deg is not None:
         when = f"aimed at a phase of {protocol.phase_deg:g}°, where 0° is the positive peak"
+        when += f", and {protocol.delay_s:g} s later" if protocol.delay_s else ""
     elif protocol.delay_s == "trough_to_peak":
         when = "after the trough-to-peak delay"
     else:

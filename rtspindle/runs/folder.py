@@ -9,6 +9,7 @@ import secrets
 import shutil
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
+from dataclasses import asdict
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -20,7 +21,7 @@ from rtspindle import __version__
 from rtspindle.config import Config
 from rtspindle.config.load import merge
 from rtspindle.errors import UserError, listing
-from rtspindle.messages import ChannelSummary
+from rtspindle.messages import ChannelSummary, Tuning
 from rtspindle.runs.columns import TABLES
 from rtspindle.runs.raw import stored_info
 from rtspindle.runs.tables import Tables
@@ -28,7 +29,11 @@ from rtspindle.runs.tables import Tables
 FORMAT_VERSION = 2
 RAW_FILE = "raw.xdf"
 
-FORMAT_1_SETTINGS = {"montage": {"find_types": False, "eog": []}, "mains": {"find_lines": False}}
+FORMAT_1_SETTINGS = {
+    "montage": {"find_types": False, "eog": []},
+    "mains": {"find_lines": False},
+    "spikes": {"enabled": False},
+}
 """What a run of format 1 did without having a setting for it. Its tables must come out again."""
 
 _SPARE_BYTES = 1 << 20
@@ -150,7 +155,9 @@ class RunWriter:
     def save_info(self) -> None:
         _save_info(self.folder, self.info)
 
-    def finish(self, duration_s: float, channels: Iterable[ChannelSummary]) -> None:
+    def finish(
+        self, duration_s: float, channels: Iterable[ChannelSummary], tuning: dict[str, Tuning]
+    ) -> None:
         """Complete the tables and `info`. The caller flushes the one and saves the other."""
         self.tables.finish(duration_s)
         self.info["ended_utc"] = _now()
@@ -161,6 +168,7 @@ class RunWriter:
             "pulses": dict(self.tables.pulses),
             "withheld": dict(self.tables.withheld),
             "deliveries": dict(self.tables.deliveries),
+            "tuning": {kind: asdict(each) for kind, each in tuning.items()},
             "channels": {channel.name: self._describe(channel) for channel in channels},
         }
         flagged_s = self.tables.flagged_s.items()

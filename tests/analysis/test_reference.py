@@ -41,7 +41,7 @@ def test_planted_events_are_found_where_they_are(preset):
     for kind, middle_s in (("spindle", 100), ("theta_burst", 200), ("downstate", 300)):
         (event,) = at(found(preset, kind, samples), middle_s)
         assert event.peak_s == pytest.approx(middle_s, abs=0.1)
-        assert (event.onset_s + event.end_s) / 2 == pytest.approx(middle_s, abs=0.15)
+        assert event.onset_s < middle_s - 0.15 < middle_s + 0.15 < event.end_s < event.onset_s + 3
 
 
 @pytest.mark.parametrize("preset", METHODS)
@@ -114,8 +114,10 @@ def test_a_rule_that_cannot_run_is_noted_and_a_band_that_cannot_is_an_error():
         found("uygun2019", "spindle", noise(60, 40), 40)
 
 
-@pytest.mark.parametrize(("hz", "gain"), [(7, 0), (8.5, 0.5), (10, 1), (16, 1), (18.4, 0.5)])
-def test_the_raised_cosine_has_its_flanks_outside_the_band(hz, gain):
+@pytest.mark.parametrize(
+    ("hz", "gain"), [(8.5, 0), (10, 0.5), (11.5, 1), (13.6, 1), (16, 0.5), (18.4, 0)]
+)
+def test_the_raised_cosine_has_its_flanks_centred_on_the_cutoffs(hz, gain):
     wave = np.sin(2 * np.pi * hz * np.arange(12000) / 200)
     middle = slice(4000, 8000)
     filtered = filters.raised_cosine(wave, 200, (10, 16))

@@ -57,7 +57,7 @@ def test_a_mistake_gets_one_message_and_exit_code_2(tmp_path, command, message):
 
 def test_profiles_lists_them_and_prints_one_that_can_be_used():
     assert "pinnacle-8202  uygun2019" in rtspindle("profiles").stdout
-    assert tomllib.loads(rtspindle("profiles", "synamps2").stdout)["preset"] == "kim2015"
+    assert tomllib.loads(rtspindle("profiles", "telemetry").stdout)["preset"] == "takeuchi2015"
 
 
 def test_help_loads_no_heavy_dependency():

@@ -4,10 +4,10 @@ from rtspindle import UserError, load_config
 from rtspindle.config.load import built_in, parse_assignments, validate
 
 DEFAULTS = {
-    "synamps2": ("kim2015", "mouse"),
+    "synamps2": ("mouse", "mouse"),
     "pinnacle-8202": ("uygun2019", "mouse"),
     "telemetry": ("takeuchi2015", "macaque"),
-    "clinical-seeg": ("gonzalez2018", "human"),
+    "clinical-seeg": ("human-seeg", "human"),
     "scalp-eeg": ("human-scalp", "human"),
 }
 

@@ -1,7 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from scipy import signal
 
-from bench import phase, recordings
+from bench import phase, recordings, sleepers, triggers
 from rtspindle import UserError, detect, simulate
 from rtspindle.config.protocol import Conditions
 from rtspindle.protocols.conditions import draw
@@ -90,18 +93,19 @@ def test_a_post_spindle_cue_is_called_off_if_another_spindle_starts_first():
 
 
 def test_a_rodent_gets_trains_at_troughs_but_not_after_high_emg():
-    night = simulate("pinnacle-8202", 400, stages=[("nrem", 400)], channels=1, artifacts_per_hour=0)
-    night.samples[300_000:300_500, 1] *= 1.7
+    night = simulate("pinnacle-8202", 900, stages=[("nrem", 900)], channels=1, artifacts_per_hour=0)
+    for at in range(300_000, 900_000, 60_000):
+        night.samples[at : at + 500, 1] *= 1.7
     run = detect(
         night.samples, "pinnacle-8202", rate_hz=1000, labels=night.labels, protocol="rodent-trough"
     )
     firsts = run.stimuli.query("status == 'active' and pulse == 1")["onset"].to_numpy()
-    troughs_s = np.array(
-        [e.onset + e.duration / 2 for e in night.events if e.trial_type == "downstate"]
-    )
+    band = signal.butter(2, (0.5, 4), "bandpass", fs=1000, output="sos")
+    truth = -signal.hilbert(signal.sosfiltfilt(band, night.samples[:, 0]))
     assert len(firsts) > 15
-    assert np.median(np.abs(firsts[:, None] - troughs_s).min(axis=1)) < 0.07
-    assert set(run.stimuli.query("300.7 < onset < 310")["reason"]) <= {"emg", "gate_closed"}
+    assert abs(np.angle(truth[np.rint(1000 * firsts).astype(int)].mean(), deg=True)) < 20
+    after_emg = run.stimuli.query("onset > 300 and 0.7 < onset % 60 < 10")
+    assert set(after_emg["reason"]) <= {"emg", "gate_closed"}
     assert "emg" in set(run.stimuli["reason"])
 
 
@@ -165,3 +169,11 @@ def test_with_several_channels_the_protocol_must_name_its_own(night):
     )
     assert set(run.stimuli["channel"]) == {"Cz"}
     assert set(run.stimuli["cue_id"]) <= set(run.events["id"])
+
+
+@pytest.mark.parametrize("gain", [1, 0.3])
+def test_a_recorded_mouse_is_hit_on_its_large_troughs_whatever_the_gain(data, gain):
+    mouse = sleepers.rodents(data)[0]
+    landing = triggers.troughs(replace(mouse, eeg_uv=gain * mouse.eeg_uv))
+    assert (abs(landing.mean_deg) < 8, landing.sd_deg < 23) == (True, True)
+    assert (landing.per_minute > 5, landing.amplitude_centile > 0.75) == (True, True)

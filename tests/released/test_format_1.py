@@ -39,7 +39,10 @@ def test_a_carriage_return_in_a_clients_name_is_read_past(folder):
 
 def test_without_its_run_json_the_message_says_how_to_read_it(folder):
     events, config = (run := read_run(folder)).events, run.info["config"]
-    settings = {group: config[group] for group in ("spindle", "baseline", "gate", "calibration")}
+    groups = ("spindle", "theta_burst", "downstate", "baseline", "gate", "calibration", "spikes")
+    settings = {group: config[group] for group in groups} | {
+        "theta_burst.vetoes.oscillation": False
+    }
     (folder / "run.json").write_bytes(b"")
     with pytest.raises(UserError, match=r"rtspindle detect .*raw\.xdf"):
         read_run(folder)

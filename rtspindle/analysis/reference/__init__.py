@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TypeAlias
 
-from rtspindle.analysis.reference import andrillon, gonzalez, kim, takeuchi, uygun
+from rtspindle.analysis.reference import andrillon, gonzalez, kim, mouse, takeuchi, uygun
 from rtspindle.analysis.reference.channel import Channel, Found
 from rtspindle.errors import UserError, listing
 
@@ -38,7 +38,7 @@ METHODS: dict[str, Method] = {
     },
     "kim2015": {**_GONZALEZ, "spindle": kim.spindles, "downstate": kim.downstates},
     "takeuchi2015": {**_GONZALEZ, "spindle": takeuchi.spindles},
-    "uygun2019": {**_GONZALEZ, "spindle": uygun.spindles},
+    "uygun2019": {**_GONZALEZ, "spindle": uygun.spindles, "downstate": mouse.downstates},
 }
 
 

@@ -24,13 +24,12 @@ def butterworth(uv: Floats, rate_hz: float, band_hz: Band, order: int) -> Floats
 
 
 def raised_cosine(uv: Floats, rate_hz: float, band_hz: Band, transition: float = 0.3) -> Floats:
-    """Flat over the band. Each flank lies outside it, and is `transition` of its edge wide."""
+    """Each flank is centred on its edge, and `transition` of that wide."""
     check_rate(rate_hz, band_hz[1])
     padding = round(_PADDING_S * rate_hz)  # or the end would wrap around to the start
     padded = np.pad(uv - uv.mean(), padding, "reflect", reflect_type="odd")
     length = fft.next_fast_len(len(padded), real=True)
-    low_hz, high_hz = band_hz
-    corners_hz = (low_hz * (1 - transition), low_hz, high_hz, high_hz * (1 + transition))
+    corners_hz = np.outer(band_hz, (1 - transition / 2, 1 + transition / 2)).ravel()
     ramps = np.interp(fft.rfftfreq(length, 1 / rate_hz), corners_hz, (0, 1, 1, 0))
     spectrum = fft.rfft(padded, length) * np.sin(np.pi / 2 * ramps) ** 2
     return np.asarray(fft.irfft(spectrum, length)[padding : padding + len(uv)], np.float64)

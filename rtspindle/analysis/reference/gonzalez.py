@@ -1,6 +1,7 @@
 """Gonzalez et al. 2018: spindles, theta bursts and downstates in people.
 
-The defaults are those for intracranial recordings.
+The defaults are those for intracranial recordings. The paper credits Donald Hagler's scripts, so as
+in those, the MAD is divided by 0.6745 and a filter's transitions are centred on its cutoffs.
 """
 
 import math
@@ -49,8 +50,12 @@ def downstates(channel: Channel, deepest_share: float = 0.2) -> list[Found]:
 def _envelope_in_mads(channel: Channel, band_uv: Floats, window_s: float) -> Floats:
     envelope = filters.tukey_mean(np.abs(band_uv), channel.rate_hz, window_s)
     in_nrem = envelope[channel.nrem]
-    mad = float(stats.median_abs_deviation(in_nrem)) or math.inf  # a flat channel has no events
+    mad = _mad(in_nrem) or math.inf  # a flat channel has no events
     return (envelope - float(np.median(in_nrem))) / mad
+
+
+def _mad(values: Floats) -> float:
+    return float(stats.median_abs_deviation(values, scale="normal"))
 
 
 def _epoch(envelope: Floats, near: int, rate_hz: float) -> slice | None:
@@ -88,7 +93,7 @@ def _with_five_peaks(channel: Channel, spans: list[slice]) -> list[slice]:
     if not channel.supports("the count of peaks at 4-25 Hz", _LEAST_RATE_HZ):
         return spans
     broad_uv = filters.raised_cosine(channel.uv, channel.rate_hz, (4, 25))
-    mad_uv = float(stats.median_abs_deviation(broad_uv[channel.nrem]))
+    mad_uv = _mad(broad_uv[channel.nrem])
     peaks, peaks_uv = signal.find_peaks(broad_uv, height=mad_uv)[0], np.zeros_like(broad_uv)
     peaks_uv[peaks] = broad_uv[peaks]
     return [span for span in spans if _count_large(peaks_uv[span]) >= 5]

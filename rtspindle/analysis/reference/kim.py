@@ -1,6 +1,8 @@
 """Kim et al. 2015: spindles and slow waves in a mouse's EEG.
 
 Their scaling of channels by 90-100 Hz power is left out: it cancels in one channel's thresholds.
+The slow waves are their candidates. Of these they keep only those around a spindle's onset, which
+`measures.timing.with_spindles` picks out.
 """
 
 from scipy import signal

@@ -1,6 +1,6 @@
-"""Takeuchi et al. 2015: spindles in a macaque's surface-minus-depth potentials.
+"""Takeuchi's doctoral thesis of 2015: spindles in a macaque's surface-minus-depth potentials.
 
-Ours, since the paper states none: the filter's order, and the limits on duration. Morlet wavelets
+Ours, since the thesis states none: the filter's order, and the limits on duration. Morlet wavelets
 stand in for its Hilbert-Huang spectra.
 """
 

@@ -1,14 +1,25 @@
 """The detector of spindles and theta bursts.
 
-It looks at the signal twice. At every tick, causal evidence decides on a trigger. At every hop, the
-band's zero-phase envelope, which is known a little later, marks out bursts and judges them.
+It looks at the signal twice. Causal evidence decides on a trigger: either terms, at every tick, or
+a preview of the verdict. The band's zero-phase envelope, which is known a little later, marks out
+bursts and judges them.
 """
 
 import math
 from typing import Annotated
 
 from rtspindle.config import detectors as settings
+from rtspindle.detectors.bursts.cycles import HALF_CYCLES, LEAST_BEND, least_bend
+from rtspindle.detectors.bursts.outline import (
+    Outline,
+    OutlineState,
+    crossing,
+    edge_level,
+    follow_outline,
+    set_outline,
+)
 from rtspindle.detectors.bursts.peaks import has_enough_peaks
+from rtspindle.detectors.bursts.preview import Preview, PreviewState, preview_bursts, set_preview
 from rtspindle.detectors.bursts.vetoes import (
     Vetoes,
     VetoesState,
@@ -17,19 +28,8 @@ from rtspindle.detectors.bursts.vetoes import (
     set_vetoes,
     veto,
 )
-from rtspindle.detectors.common.analytic import (
-    Analytic,
-    AnalyticState,
-    Smoother,
-    look_back,
-    measure,
-    set_analytic,
-    set_smoother,
-    smooth,
-    zero_phase_gain,
-)
-from rtspindle.detectors.common.baseline import Baseline, BaselineState, Statistic, learn
-from rtspindle.detectors.common.channels import Channels, may_report
+from rtspindle.detectors.common.analytic import measure
+from rtspindle.detectors.common.channels import Channels, may_report, may_trigger
 from rtspindle.detectors.common.clock import Clock, State, hop_time_s
 from rtspindle.detectors.common.evidence import (
     Evidence,
@@ -46,7 +46,7 @@ from rtspindle.dsp import design
 from rtspindle.dsp.fir import Ring, keep, slot
 from rtspindle.dsp.jit import inline, kernel
 from rtspindle.dsp.lanes import WIDTH, Lanes, any_of, load, where
-from rtspindle.dsp.records import Many, Record
+from rtspindle.dsp.records import Many, Record, Row
 
 _HEIGHT_HOPS = 5  # to either side of a peak, for its height in the edge envelope
 _TRAILING_S = 0.25  # how long after a burst's end its causal evidence may still be rising
@@ -55,31 +55,25 @@ _TRAILING_S = 0.25  # how long after a burst's end its causal evidence may still
 class Burst(Record):
     enabled: bool
     trigger_at: float
-    release_at: float
+    release: float
     confirm_at: float
     refractory_s: float
     delay_s: float  # of the evidence
-    edge_fraction: float
     min_s: float
     max_s: float
     merge_hops: int
     merge_last: bool
     wait: int  # hops after a burst's end, until nothing more can change its verdict
-    longest: int  # hops; nothing is followed further, in either direction
-    lag: int  # hops, until both envelopes are known
-    peak_baseline: Baseline
-    edge_baseline: Baseline
     evidence: Evidence
-    band: Analytic
-    peak_smoother: Smoother
-    edge_smoother: Smoother
+    preview: Preview
+    outline: Outline
     vetoes: Vetoes
 
 
 class Watch(Record):
     """One channel's progress. A burst is first `rising`, then `held` in case another follows."""
 
-    next_trigger_s: float
+    trigger_s: float  # the last
     rising: bool
     since: float  # the hop at which the rising burst began; edges lie between hops
     edge_uv: float  # and the envelope at which it will end
@@ -88,6 +82,7 @@ class Watch(Record):
     stop: float
     merged: bool
     enough_peaks: bool
+    rings: bool
     mean_hz: float  # of the bursts confirmed in NREM
     confirmed: int
     ledger: Ledger
@@ -97,48 +92,38 @@ class BurstState(Record):
     level: Lanes  # the present evidence
     armed: Lanes  # 1 from when it is low until it next reaches the threshold
     quiet_s: Lanes  # when it was last low
+    shift: Row  # of the threshold, to reach a precision
     each: Annotated[Many[Watch], WIDTH]
     evidence: EvidenceState
-    peak_baseline: BaselineState
-    edge_baseline: BaselineState
-    band: AnalyticState
+    preview: PreviewState
+    outline: OutlineState
     levels: Ring
-    peak_envelope: Ring
-    edge_envelope: Ring
     vetoes: VetoesState
 
 
 def set_burst(burst: Burst, wanted: settings.Burst, clock: Clock) -> None:
-    trigger, envelope, threshold = wanted.trigger, wanted.envelope, wanted.threshold
+    trigger = wanted.trigger
     burst.enabled = True
     set_evidence(burst.evidence, trigger.terms, wanted.band_hz, clock.tick_hz)
     burst.evidence.tuning = trigger.tuning
     burst.confirm_at = -math.inf if trigger.confirm is None else trigger.confirm
     burst.refractory_s = trigger.refractory_s
-    burst.delay_s = _evidence_delay_s(wanted, clock)
+    set_preview(burst.preview, wanted)
+    burst.delay_s = wanted.wait_s if burst.preview.enabled else _evidence_delay_s(wanted, clock)
 
-    set_analytic(burst.band, wanted, zero_phase_gain(wanted), clock)
-    set_smoother(burst.peak_smoother, burst.band, envelope, envelope.length_s, clock)
-    set_smoother(burst.edge_smoother, burst.band, envelope, envelope.edge_s, clock)
-    burst.lag = max(burst.peak_smoother.lag, burst.edge_smoother.lag)
-
-    for baseline in (burst.peak_baseline, burst.edge_baseline):
-        baseline.statistic = Statistic[threshold.statistic.upper()]
-        baseline.exponent = threshold.exponent
-    burst.edge_fraction = threshold.edge_fraction
+    set_outline(burst.outline, wanted, clock)
     burst.min_s, burst.max_s = wanted.duration.min_s, wanted.duration.max_s
     burst.merge_hops, burst.merge_last = round(wanted.merge_s / clock.hop_s), wanted.merge_last
     set_vetoes(burst.vetoes, wanted, clock)
     spikes = burst.vetoes.spikes
-    burst.wait = max(burst.merge_hops, spikes.within + spikes.longest + 1 - burst.lag)
-    burst.longest = round((settings.LONGEST_EVENT_S + 0.5) / clock.hop_s)
+    burst.wait = max(burst.merge_hops, spikes.within + spikes.longest + 1 - burst.outline.lag)
 
 
 def set_burst_thresholds(burst: Burst, wanted: settings.Burst) -> None:
-    burst.trigger_at = wanted.trigger.threshold - wanted.sensitivity
-    burst.release_at = burst.trigger_at - wanted.trigger.release
-    burst.peak_baseline.multiple = wanted.threshold.peak
-    burst.edge_baseline.multiple = wanted.threshold.edge
+    threshold = wanted.trigger.threshold if wanted.trigger.method == "terms" else 0
+    burst.trigger_at, burst.release = threshold - wanted.sensitivity, wanted.trigger.release
+    burst.outline.peak_baseline.multiple = wanted.threshold.scale * wanted.threshold.peak
+    burst.outline.edge_baseline.multiple = wanted.threshold.scale * wanted.threshold.edge
 
 
 def _evidence_delay_s(wanted: settings.Burst, clock: Clock) -> float:
@@ -156,32 +141,72 @@ def _evidence_delay_s(wanted: settings.Burst, clock: Clock) -> float:
 def trigger_bursts(
     burst: Burst, state: BurstState, channels: Channels, clock: Clock, outbox: Outbox
 ) -> None:
-    """Call at every tick."""
+    """Call at every tick. A preview triggers at a hop instead."""
+    if burst.preview.enabled:
+        return
     follow_parts(burst.evidence, state.evidence, channels.pace, channels.history[slot(clock.tick)])
-    state.level = weigh(burst.evidence, state.evidence, load(state.peak_baseline.threshold, 0))
-    low, fires = state.level < burst.release_at, state.level >= burst.trigger_at
-    fires = fires & (state.armed > 0.0)
+    unit = load(state.outline.peak_baseline.threshold, 0)
+    state.level, threshold = weigh(burst.evidence, state.evidence, unit), _threshold(burst, state)
+    low = state.level < threshold - burst.release
+    fires = (state.level >= threshold) & (state.armed > 0.0)
     state.armed = where(low, 1.0, where(fires, 0.0, state.armed))
     state.quiet_s = where(low, clock.time_s, state.quiet_s)
     if any_of(fires):
         for lane in range(channels.count):
             if fires[lane]:
-                _trigger(burst, state, channels, clock, outbox, lane)
+                _trigger(burst, state, channels, clock, outbox, lane, state.quiet_s[lane])
+
+
+@inline
+def _threshold(burst: Burst, state: BurstState) -> Lanes:
+    return burst.trigger_at + load(state.shift, 0)
+
+
+@kernel
+def _trigger_on_preview(
+    burst: Burst, state: BurstState, channels: Channels, clock: Clock, outbox: Outbox
+) -> None:
+    """Once for each burst."""
+    threshold = _threshold(burst, state)
+    preview_bursts(
+        burst.preview,
+        state.preview,
+        burst.outline,
+        state.outline,
+        burst.vetoes,
+        state.vetoes,
+        channels,
+        clock,
+        threshold,
+        burst.trigger_at,
+    )
+    state.level = load(state.preview.level, 0)
+    for lane in range(channels.count):
+        onset_s = state.preview.onset_s[lane]
+        if state.level[lane] >= threshold[lane] and onset_s > state.each[lane].trigger_s:
+            _trigger(burst, state, channels, clock, outbox, lane, onset_s)
 
 
 @kernel
 def _trigger(
-    burst: Burst, state: BurstState, channels: Channels, clock: Clock, outbox: Outbox, lane: int
+    burst: Burst,
+    state: BurstState,
+    channels: Channels,
+    clock: Clock,
+    outbox: Outbox,
+    lane: int,
+    since_s: float,
 ) -> None:
-    watch, quiet_s = state.each[lane], state.quiet_s[lane]
+    watch = state.each[lane]
     if (
-        state.peak_baseline.threshold[lane] < math.inf
-        and clock.time_s >= watch.next_trigger_s
+        state.outline.peak_baseline.threshold[lane] < math.inf
+        and (clock.time_s >= watch.trigger_s + burst.refractory_s or not watch.trigger_s)
         and not is_unqualified(burst.vetoes, state.vetoes, lane)
-        and may_report(channels.each[lane], clock, quiet_s)
+        and may_trigger(channels.each[lane], clock, since_s)
     ):
-        watch.next_trigger_s = clock.time_s + burst.refractory_s
-        send_trigger(watch.ledger, outbox, clock, quiet_s - burst.delay_s)
+        watch.trigger_s = clock.time_s
+        onset_s = since_s if burst.preview.enabled else since_s - burst.delay_s
+        send_trigger(watch.ledger, outbox, clock, onset_s)
 
 
 @kernel
@@ -189,16 +214,15 @@ def judge_bursts(
     burst: Burst, state: BurstState, channels: Channels, clock: Clock, outbox: Outbox
 ) -> None:
     """Call at every hop."""
+    follow_outline(burst.outline, state.outline, channels, clock)
+    gather(burst.vetoes, state.vetoes, burst.outline.band, channels, clock)
+    if burst.preview.enabled:
+        _trigger_on_preview(burst, state, channels, clock, outbox)
     keep(state.levels, clock.hop, state.level)
-    look_back(burst.band, state.band, channels.history, clock)
-    gather(burst.vetoes, state.vetoes, burst.band, channels, clock)
-    smooth(burst.peak_smoother, burst.band, state.band, state.peak_envelope, clock.hop)
-    smooth(burst.edge_smoother, burst.band, state.band, state.edge_envelope, clock.hop)
-    hop, peaks = clock.hop - burst.lag, state.peak_envelope
+    hop, peaks = clock.hop - burst.outline.lag, state.outline.peaks
     older, before, now = peaks[slot(hop - 2)], peaks[slot(hop - 1)], peaks[slot(hop)]
-    learn(burst.peak_baseline, state.peak_baseline, channels, clock, now)
-    learn(burst.edge_baseline, state.edge_baseline, channels, clock, state.edge_envelope[slot(hop)])
-    tops = (older < before) & (before >= now) & (before >= load(state.peak_baseline.threshold, 0))
+    is_high = before >= load(state.outline.peak_baseline.threshold, 0)
+    tops = (older < before) & (before >= now) & is_high
     for lane in range(channels.count):
         watch = state.each[lane]
         if tops[lane]:
@@ -212,53 +236,35 @@ def _follow(
     burst: Burst, state: BurstState, channels: Channels, clock: Clock, outbox: Outbox, lane: int
 ) -> None:
     """Take a channel with a burst or a trigger under way one hop further."""
-    watch, hop = state.each[lane], clock.hop - burst.lag
-    edge = state.edge_envelope[slot(hop)][lane]
-    if watch.rising and (edge < watch.edge_uv or hop - watch.since >= burst.longest):
+    watch, hop = state.each[lane], clock.hop - burst.outline.lag
+    edge = state.outline.edges[slot(hop)][lane]
+    if watch.rising and (edge < watch.edge_uv or hop - watch.since >= burst.outline.longest):
         _hold(burst, state, channels, clock, outbox, lane)
-    quiet = not watch.rising and edge < _edge_level(burst, state, lane, 0.0)
+    quiet = not watch.rising and edge < edge_level(burst.outline, state.outline, lane, 0.0)
     settled = quiet and hop - watch.stop >= burst.wait
-    if watch.held and (settled or hop - watch.start >= burst.longest):
+    if watch.held and (settled or hop - watch.start >= burst.outline.longest):
         _judge(burst, state, channels, clock, outbox, lane)
     if watch.ledger.count and not watch.held:
         # No burst that is still to be found can have begun before this.
-        begins = hop if quiet else hop - 2 * burst.longest
+        begins = hop if quiet else hop - 2 * burst.outline.longest
         retract(watch.ledger, outbox, clock, Outcome.TOO_WEAK, hop_time_s(clock, begins))
-
-
-@inline
-def _edge_level(burst: Burst, state: BurstState, lane: int, height: float) -> float:
-    """The envelope at which a burst of this height starts and ends. For 0, the least that may."""
-    level = float(state.edge_baseline.threshold[lane])
-    if burst.edge_fraction > 0.0:
-        centre = state.edge_baseline.each[lane].centre
-        height = height if height > 0.0 else state.peak_baseline.threshold[lane]
-        level = max(level, centre + burst.edge_fraction * (height - centre))
-    return level
 
 
 @kernel
 def _take_peak(burst: Burst, state: BurstState, clock: Clock, lane: int, top: int) -> None:
     """Find where a peak's own stretch begins. A burst is all the stretches that overlap."""
-    watch, envelope, height = state.each[lane], state.edge_envelope, 0.0
-    known = clock.hop - burst.edge_smoother.lag
+    watch, envelope, height = state.each[lane], state.outline.edges, 0.0
+    known = clock.hop - burst.outline.edge_smoother.lag
     for hop in range(top - _HEIGHT_HOPS, min(top + _HEIGHT_HOPS, known) + 1):
         height = max(height, envelope[slot(hop)][lane])
-    level, start = _edge_level(burst, state, lane, height), top
-    earliest = max(watch.start if watch.held else watch.stop, top - burst.longest)
+    level, start = edge_level(burst.outline, state.outline, lane, height), top
+    earliest = max(watch.start if watch.held else watch.stop, top - burst.outline.longest)
     while start > earliest and envelope[slot(start - 1)][lane] >= level:
         start -= 1
-    since = _crossing(envelope, lane, start, level)
+    since = crossing(envelope, lane, start, level)
     watch.since = min(watch.since, since) if watch.rising else since
     watch.edge_uv = min(watch.edge_uv, level) if watch.rising else level
     watch.rising = True
-
-
-@kernel
-def _crossing(envelope: Ring, lane: int, hop: int, level: float) -> float:
-    """Where, between a hop and the one before, the envelope passed a level."""
-    now, before = envelope[slot(hop)][lane], envelope[slot(hop - 1)][lane]
-    return hop - float((now - level) / (now - before) if (now < level) != (before < level) else 0.5)
 
 
 @kernel
@@ -268,7 +274,7 @@ def _hold(
     """Hold the burst that has just ended, as one with the burst before if that is near."""
     watch = state.each[lane]
     start, watch.rising = watch.since, False
-    stop = _crossing(state.edge_envelope, lane, clock.hop - burst.lag, watch.edge_uv)
+    stop = crossing(state.outline.edges, lane, clock.hop - burst.outline.lag, watch.edge_uv)
     merges = watch.held and start - watch.stop < max(burst.merge_hops, 0.01)
     if merges and burst.merge_last:
         merges = (
@@ -284,6 +290,12 @@ def _hold(
     count, counted = burst.vetoes.peak_count, state.vetoes.peak_count
     enough = has_enough_peaks(count, counted, channels, clock, lane, watch.start, stop)
     watch.enough_peaks = enough or (merges and watch.enough_peaks)
+    if burst.vetoes.cycles.enabled and (watch.rings or not merges):
+        cycles, hops = burst.vetoes.cycles, range(math.ceil(watch.start), math.ceil(stop))
+        bend = least_bend(
+            cycles, state.outline.band, channels.history, clock, lane, hops, HALF_CYCLES
+        )
+        watch.rings = bend < LEAST_BEND
 
 
 @kernel
@@ -299,12 +311,14 @@ def _judge(
     if not may_report(channels.each[lane], clock, finding.onset_s):
         retract(watch.ledger, outbox, clock, Outcome.BAD_CHANNEL, finding.end_s + _TRAILING_S)
         return
-    measure(burst.band, state.band, clock, lane, hops, finding)
+    measure(burst.outline.band, state.outline.band, clock, lane, hops, finding)
     outcome = _outcome(burst, state, clock, lane, hops)
     if outcome == Outcome.CONFIRMED:
-        outcome = veto(burst.vetoes, state.vetoes, state.band, channels, clock, lane, hops)
+        outcome = veto(burst.vetoes, state.vetoes, state.outline.band, channels, clock, lane, hops)
     if outcome == Outcome.CONFIRMED and not watch.enough_peaks:
         outcome = Outcome.FEW_PEAKS
+    if outcome == Outcome.CONFIRMED and watch.rings:
+        outcome = Outcome.RINGING
     send_verdict(watch.ledger, outbox, clock, outcome, _TRAILING_S)
     if outcome == Outcome.CONFIRMED and clock.state == State.NREM:
         watch.confirmed += 1

@@ -8,7 +8,7 @@ from rtspindle.detectors.common.baseline import Baseline, BaselineState, Statist
 from rtspindle.detectors.common.channels import Channels
 from rtspindle.detectors.common.clock import Clock
 from rtspindle.dsp import design
-from rtspindle.dsp.fir import RING, Fir, convolve, set_fir
+from rtspindle.dsp.fir import RING, Fir, Ring, convolve, set_fir, slot
 from rtspindle.dsp.jit import kernel
 from rtspindle.dsp.lanes import magnitude
 from rtspindle.dsp.records import Many, Record
@@ -36,11 +36,7 @@ def set_peak_count(
     count.least, count.share, count.by_height = wanted.least, wanted.share, wanted.size == "height"
     count.reach = min(round(_REACH_S * clock.tick_hz), RING // 4)
     set_fir(count.band, design.analytic_taps(gain, clock.tick_hz, count.reach, count.reach).real)
-    count.baseline.statistic, count.baseline.exponent, count.baseline.multiple = (
-        Statistic.MEDIAN,
-        1,
-        1,
-    )
+    count.baseline.statistic, count.baseline.exponent = Statistic.MEDIAN, 1
 
 
 @kernel
@@ -70,8 +66,8 @@ def has_enough_peaks(
     first = max(first, clock.tick - RING + count.reach + lead_in + 8)
     found, largest, trough = 0, 0.0, math.inf
     before = here = math.nan
-    for tick in range(first - lead_in, min(stop + 1, clock.tick - count.reach)):
-        after = convolve(count.band, channels.history, tick + count.reach)[lane]
+    for tick in range(first - lead_in, min(stop + 1, clock.tick)):
+        after = _wave_at(count, channels.history, clock, lane, tick)
         if before < here >= after:
             if tick > first:
                 state.sizes[found] = here if count.by_height else here - trough
@@ -85,3 +81,16 @@ def has_enough_peaks(
     for index in range(found):
         counted += state.sizes[index] > least_uv
     return counted >= count.least
+
+
+@kernel
+def _wave_at(count: PeakCount, history: Ring, clock: Clock, lane: int, tick: int) -> float:
+    """What has yet to come is taken to stay where the signal now is."""
+    if tick + count.reach <= clock.tick:
+        return float(convolve(count.band, history, tick + count.reach)[lane])
+    total = 0.0
+    for age in range(count.band.count):
+        total += (
+            count.band.taps[age] * history[slot(min(tick + count.reach - age, clock.tick))][lane]
+        )
+    return total

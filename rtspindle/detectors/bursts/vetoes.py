@@ -1,9 +1,11 @@
 """The rules that can reject a burst which its envelope alone would confirm."""
 
+import math
 from typing import Annotated
 
 from rtspindle.config import detectors as settings
 from rtspindle.config.vetoes import MAX_CONTROL_BANDS
+from rtspindle.detectors.bursts.cycles import Cycles, set_cycles
 from rtspindle.detectors.bursts.flanks import (
     Flanks,
     FlanksState,
@@ -31,6 +33,8 @@ from rtspindle.detectors.common.analytic import (
     Smoother,
     look_back,
     mean_power,
+    preview_envelope,
+    preview_strength,
     set_analytic,
     set_smoother,
     smooth,
@@ -47,6 +51,7 @@ from rtspindle.dsp.records import Many, Record
 
 
 class Control(Record):
+    power_share: float
     baseline: Baseline
     band: Analytic
     smoother: Smoother
@@ -67,6 +72,7 @@ class Vetoes(Record):
     controls: Annotated[Many[Control], MAX_CONTROL_BANDS]
     spikes: Spikes
     peak_count: PeakCount
+    cycles: Cycles
     flanks: Flanks
 
 
@@ -87,12 +93,17 @@ def set_vetoes(vetoes: Vetoes, burst: settings.Burst, clock: Clock) -> None:
         set_analytic(control.band, burst, zero_phase_gain(burst, band.band_hz), clock)
         set_smoother(control.smoother, control.band, burst.envelope, burst.envelope.edge_s, clock)
         control.baseline.statistic = Statistic[burst.threshold.statistic.upper()]
-        control.baseline.exponent, control.baseline.multiple = burst.threshold.exponent, band.limit
+        control.power_share = (band.share or math.inf) ** 2
+        control.baseline.exponent = burst.threshold.exponent
+        control.baseline.multiple = burst.threshold.scale * band.limit
     if wanted.spike:
         set_spikes(vetoes.spikes, wanted.spike, clock)
     if wanted.peak_count:
         gain = zero_phase_gain(burst, wanted.peak_count.band_hz)
         set_peak_count(vetoes.peak_count, wanted.peak_count, gain, clock)
+        vetoes.peak_count.baseline.multiple = burst.threshold.scale
+    if wanted.oscillation:
+        set_cycles(vetoes.cycles, burst.band_hz, clock)
     if wanted.quarter_peaks or wanted.qualify:
         for flank, band_hz in zip(vetoes.flanks.bands, flanked_hz(burst.band_hz), strict=True):
             set_analytic(flank, burst, design.forward_backward("butterworth", band_hz, 3), clock)
@@ -149,13 +160,37 @@ def veto(
         if vetoes.emg and clock.tense[slot(hop)]:
             return Outcome.EMG
         for index in range(vetoes.control_count):
-            control = state.controls[index]
-            if control.envelope[slot(hop)][lane] > control.baseline.threshold[lane]:
+            control, is_known = (
+                state.controls[index],
+                hop <= clock.hop - vetoes.controls[index].smoother.lag,
+            )
+            if is_known and control.envelope[slot(hop)][lane] > control.baseline.threshold[lane]:
                 return Outcome.CONTROL_BAND
+    own_power = mean_power(own, lane, hops)
+    for index in range(vetoes.control_count):
+        most = vetoes.controls[index].power_share * own_power
+        if mean_power(state.controls[index].band, lane, hops) > most:
+            return Outcome.CONTROL_BAND
     # Two signals are more than 90° apart exactly when their difference outweighs their sum.
     paired = vetoes.antiphase and channels.each[lane].is_pair
-    if paired and mean_power(state.sums, lane, hops) > mean_power(own, lane, hops):
+    if paired and mean_power(state.sums, lane, hops) > own_power:
         return Outcome.IN_PHASE
     if vetoes.quarter_peaks and not peaks_in_every_quarter(state.flanks, lane, hops):
         return Outcome.NO_SPECTRAL_PEAK
     return Outcome.CONFIRMED
+
+
+@kernel
+def control_margin(
+    vetoes: Vetoes, state: VetoesState, clock: Clock, lane: int, hops: range
+) -> float:
+    """How far, in ln, a preview of the control bands has stayed under their limits."""
+    least = math.inf
+    for index in range(vetoes.control_count):
+        rule, control, most = vetoes.controls[index], state.controls[index], 1e-30
+        preview_strength(rule.band, control.band, clock.hop, rule.smoother.lag - rule.band.lag)
+        preview_envelope(rule.smoother, rule.band, control.band, control.envelope, clock.hop)
+        for hop in hops:
+            most = max(most, control.envelope[slot(hop)][lane])
+        least = min(least, math.log(control.baseline.threshold[lane] / most))
+    return least

@@ -1,29 +1,39 @@
-"""A band in hindsight: its zero-phase analytic signal and envelopes, under a second late."""
+"""A band in hindsight: its zero-phase analytic signal and envelopes, under a second late.
+
+Each step that the signal takes is added to all the hops that it bears on. So the hops that are not
+yet known hold a preview for free: what they would be if the signal stayed where it is.
+"""
 
 import math
+from typing import Annotated
+
+import numpy as np
 
 from rtspindle.config import detectors as settings
 from rtspindle.detectors.common.clock import Clock, hop_time_s
 from rtspindle.detectors.common.outbox import Finding
 from rtspindle.dsp import design
-from rtspindle.dsp.fir import RING, Fir, Ring, convolve, convolve_two, keep, set_fir, slot
+from rtspindle.dsp.fir import RING, Fir, Ring, convolve, keep, set_fir, slot
 from rtspindle.dsp.jit import inline, kernel
-from rtspindle.dsp.lanes import sqrt
-from rtspindle.dsp.records import Record
+from rtspindle.dsp.lanes import Lanes, spread, sqrt
+from rtspindle.dsp.records import Many, Record
 from rtspindle.errors import UserError
+
+_MOST_TICKS_PER_HOP = RING // 8
 
 
 class Analytic(Record):
     lag: int  # hops
     centre_hz: float
     squared: bool  # whether envelopes are means of power, not of amplitude
-    cosine: Fir
+    cosine: Fir  # these two are responses to a step
     sine: Fir
 
 
 class AnalyticState(Record):
     """Rings by the hop that a value belongs to, not the one at which it was computed."""
 
+    steps: Annotated[Many[Lanes], _MOST_TICKS_PER_HOP]  # scratch
     cosine: Ring
     sine: Ring
     strength: Ring  # amplitude or power
@@ -46,7 +56,10 @@ def zero_phase_gain(
         )
         corners_hz = corners_hz if detector.filter.shape != "butterworth" else other_hz
     if detector.filter.shape == "cosine":
-        return design.cosine_edged(other_hz or band_hz, corners_hz)
+        low, high = other_hz or band_hz
+        if detector.filter.centred:
+            low, high = 2 * low - corners_hz[0], 2 * high - corners_hz[1]
+        return design.cosine_edged((low, max(low, high)), corners_hz)
     return design.forward_backward(detector.filter.shape, corners_hz, detector.filter.order)
 
 
@@ -57,8 +70,8 @@ def set_analytic(band: Analytic, wanted: settings.Burst, gain: design.Gain, cloc
         most_s = (RING / 2 - clock.ticks_per_hop) / clock.tick_hz
         raise UserError(f"A burst's filter.lookahead_s can be at most {most_s:.2f} s at this rate.")
     taps = design.analytic_taps(gain, clock.tick_hz, ticks, ticks)
-    set_fir(band.cosine, taps.real)
-    set_fir(band.sine, taps.imag)
+    set_fir(band.cosine, np.cumsum(taps.real)[:-1])
+    set_fir(band.sine, np.cumsum(taps.imag)[:-1])
     band.centre_hz = sum(wanted.band_hz) / 2
     band.squared = wanted.envelope.window == "rms"
 
@@ -73,17 +86,54 @@ def set_smoother(
 
 @kernel
 def look_back(band: Analytic, state: AnalyticState, history: Ring, clock: Clock) -> None:
-    real, imaginary = convolve_two(band.cosine, band.sine, history, clock.tick)
-    power, then = real * real + imaginary * imaginary, clock.hop - band.lag
-    keep(state.cosine, then, real)
-    keep(state.sine, then, imaginary)
-    keep(state.strength, then, power if band.squared else sqrt(power))
+    ticks, known = clock.ticks_per_hop, clock.hop - band.lag
+    for age in range(ticks):
+        state.steps[age] = history[slot(clock.tick - age)] - history[slot(clock.tick - age - 1)]
+    keep(state.cosine, clock.hop + band.lag, spread(0.0))
+    keep(state.sine, clock.hop + band.lag, spread(0.0))
+    for ahead in range(2 * band.lag):
+        real, imaginary = state.cosine[slot(known + ahead)], state.sine[slot(known + ahead)]
+        for age in range(ticks):
+            real += band.cosine.taps[ahead * ticks + age] * state.steps[age]
+            imaginary += band.sine.taps[ahead * ticks + age] * state.steps[age]
+        state.cosine[slot(known + ahead)], state.sine[slot(known + ahead)] = real, imaginary
+    keep(state.strength, known, _strength(band, state, known))
+
+
+@inline
+def power_at(state: AnalyticState, hop: int) -> Lanes:
+    real, imaginary = state.cosine[slot(hop)], state.sine[slot(hop)]
+    return real * real + imaginary * imaginary
+
+
+@inline
+def _strength(band: Analytic, state: AnalyticState, hop: int) -> Lanes:
+    return power_at(state, hop) if band.squared else sqrt(power_at(state, hop))
 
 
 @inline
 def smooth(smoother: Smoother, band: Analytic, state: AnalyticState, into: Ring, hop: int) -> None:
+    """Make the envelope that becomes known at a hop."""
     mean = convolve(smoother.window, state.strength, hop - band.lag)
     keep(into, hop - smoother.lag, sqrt(mean) if band.squared else mean)
+
+
+@kernel
+def preview_strength(band: Analytic, state: AnalyticState, now: int, reach: int) -> None:
+    """Fill in the hops that are not yet known, to `reach` beyond the present."""
+    for hop in range(now - band.lag + 1, now + reach + 1):
+        state.strength[slot(hop)] = (
+            _strength(band, state, hop) if hop < now + band.lag else spread(0.0)
+        )
+
+
+@kernel
+def preview_envelope(
+    smoother: Smoother, band: Analytic, state: AnalyticState, into: Ring, now: int
+) -> None:
+    """Likewise, up to the present."""
+    for hop in range(now + 1, now + smoother.lag + 1):
+        smooth(smoother, band, state, into, hop)
 
 
 @kernel

@@ -17,6 +17,8 @@ class Channel(Record):
     is_pair: bool
     gates: bool
     sound_from_s: float  # since when its signal can be trusted; in the future while it is flagged
+    spiking_until_s: float  # after an interictal spike
+    suspect_until_s: float  # after what may yet become one
     learned_s: float  # how much of it baselines have taken in
     nrem_s: float  # and how much of that was NREM
 
@@ -41,3 +43,8 @@ def sound_since(channel: Channel, clock: Clock, time_s: float) -> bool:
 @inline
 def may_report(channel: Channel, clock: Clock, since_s: float) -> bool:
     return channel.is_brain and clock.state != State.WARMUP and sound_since(channel, clock, since_s)
+
+
+@inline
+def may_trigger(channel: Channel, clock: Clock, since_s: float) -> bool:
+    return clock.time_s >= channel.spiking_until_s and may_report(channel, clock, since_s)

@@ -11,7 +11,8 @@ from rtspindle.dsp.fir import RING
 from rtspindle.dsp.jit import inline
 from rtspindle.dsp.records import Many, Record
 
-_RINGING_S = 0.2
+_EARLY_S = 0.01  # by which a pulse may come before its time
+_RINGING_S = 0.21  # from then
 
 
 class State(IntEnum):
@@ -55,9 +56,10 @@ def hop_time_s(clock: Clock, hop: float) -> float:
 @inline
 def follow_pulses(clock: Clock) -> None:
     """Call at every tick. Even in a dense train, half of the time is left to listen in."""
-    since_s = clock.time_s - clock.train_from_s
+    now_s = clock.time_s + _EARLY_S
+    since_s = now_s - clock.train_from_s
     clock.pulse_rings = False
-    if since_s >= 0.0 and clock.time_s < clock.train_until_s + _RINGING_S:
+    if since_s >= 0.0 and now_s < clock.train_until_s + _RINGING_S:
         within_s = since_s % clock.pulse_interval_s
-        began = clock.time_s - within_s < clock.train_until_s
+        began = now_s - within_s < clock.train_until_s
         clock.pulse_rings = began and within_s < min(_RINGING_S, clock.pulse_interval_s / 2)

@@ -27,6 +27,7 @@ class Topic(IntEnum):
     EMG_HIGH = 7
     EMG_LOW = 8
     STAGE = 9
+    SPIKE = 10
 
 
 class Outcome(IntEnum):
@@ -48,6 +49,7 @@ class Outcome(IntEnum):
     IN_PHASE = 13
     NO_SPECTRAL_PEAK = 14
     FEW_PEAKS = 15
+    RINGING = 16
 
 
 class Finding(Record):

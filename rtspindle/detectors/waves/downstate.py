@@ -1,7 +1,8 @@
 """The detector of downstates: half-waves between two zero crossings, judged by their depth.
 
-A causal wave triggers as it passes the threshold on its way down. The zero-phase wave, which is
-known a little later, gives the verdict. Both are turned so that a trough is positive: a depth.
+The zero-phase wave, which is known a little later, gives the verdict. The trigger comes from a
+preview of that wave, or from a causal wave as it passes a level on its way down. All are turned so
+that a trough is positive: a depth.
 """
 
 from typing import Annotated
@@ -9,11 +10,19 @@ from typing import Annotated
 from rtspindle.config import detectors as settings
 from rtspindle.detectors.common.analytic import zero_phase_gain
 from rtspindle.detectors.common.baseline import Baseline, BaselineState, Statistic, keep_up, learn
-from rtspindle.detectors.common.channels import Channels, may_report
+from rtspindle.detectors.common.channels import Channels, may_report, may_trigger
 from rtspindle.detectors.common.clock import Clock, State, hop_time_s
 from rtspindle.detectors.common.fast import FastBand, FastBandState, close_hop
 from rtspindle.detectors.common.ledger import Ledger, retract, send_trigger, send_verdict
 from rtspindle.detectors.common.outbox import Outbox, Outcome, outline
+from rtspindle.detectors.waves.forecast import (
+    NO_WAVE,
+    Forecast,
+    ForecastState,
+    estimate,
+    set_forecast,
+    weigh_wave,
+)
 from rtspindle.detectors.waves.polarity import (
     GAMMA_HZ,
     LEAST_DROP_DB,
@@ -27,7 +36,19 @@ from rtspindle.dsp.fir import RING, Fir, Ring, convolve, keep, set_fir, slot
 from rtspindle.dsp.histogram import count, forget
 from rtspindle.dsp.iir import Cascade, CascadeState, run_cascade, set_cascade
 from rtspindle.dsp.jit import inline, kernel
-from rtspindle.dsp.lanes import WIDTH, Lanes, any_of, load, magnitude, maximum, spread, store, where
+from rtspindle.dsp.lanes import (
+    WIDTH,
+    Lanes,
+    Mask,
+    any_of,
+    load,
+    log,
+    magnitude,
+    maximum,
+    spread,
+    store,
+    where,
+)
 from rtspindle.dsp.records import Many, Record, Row
 from rtspindle.errors import UserError
 
@@ -35,6 +56,8 @@ _TRAILING_S = 0.1
 _COARSE_HZ = 20  # the low-pass before the signal is taken once a hop
 _COARSE_HOPS = 5  # and its reach to either side
 _HIGHEST_HZ = 12
+_IMMINENT = 0.45  # under the threshold; from here on, the preview is made at every tick
+_NEAR = 0.2  # of the least depth; a causal wave that is shallower is not worth a preview
 _ENVELOPE_PER_MAGNITUDE = 1.1774 / 0.6745  # the medians of Gaussian noise's envelope and of |x|
 
 
@@ -43,6 +66,7 @@ class Downstate(Record):
     min_depth_uv: float
     by_share: bool
     by_multiple: bool
+    trigger_at: float
     trigger_fraction: float
     delay_s: float  # of the causal wave
     max_s: float
@@ -55,12 +79,14 @@ class Downstate(Record):
     causal: Cascade
     coarse: Fir
     band: Fir
+    forecast: Forecast
 
 
 class Watch(Record):
     """One channel's progress."""
 
     min_s: float
+    trigger_s: float  # the last
     down: bool  # whether the zero-phase wave is in a half-wave
     onset_s: float
     trough_s: float
@@ -76,7 +102,10 @@ class DownstateState(Record):
     sign: Row  # -1 where troughs are negative
     armed: Row  # 1 from when the causal wave is at or above zero until it next triggers
     level_s: Lanes  # when it last was
+    causal_uv: Lanes
     threshold_uv: Lanes
+    shift: Row  # of the trigger's threshold, to reach a precision
+    level: Row  # the present evidence
     each: Annotated[Many[Watch], WIDTH]
     gamma: FastBandState
     causal: CascadeState
@@ -84,6 +113,8 @@ class DownstateState(Record):
     background_baseline: BaselineState
     coarse: Ring
     depths: Ring
+    levels: Ring
+    forecast: ForecastState
 
 
 def set_downstate(downstate: Downstate, wanted: settings.Downstate, clock: Clock) -> None:
@@ -95,6 +126,8 @@ def set_downstate(downstate: Downstate, wanted: settings.Downstate, clock: Clock
     delay_s = design.delay_s(causal[1:], wanted.band_hz[1] / 4, clock.tick_hz)
     downstate.delay_s = delay_s + clock.front_delay_s
     downstate.trigger_fraction = wanted.trigger_fraction
+    if wanted.trigger.method == "preview":
+        set_forecast(downstate.forecast, wanted, clock)
 
     downstate.find_polarity, downstate.qualify = wanted.find_polarity, wanted.qualify
     if wanted.find_polarity or wanted.qualify:
@@ -116,7 +149,7 @@ def set_downstate(downstate: Downstate, wanted: settings.Downstate, clock: Clock
 
 
 def set_downstate_thresholds(downstate: Downstate, wanted: settings.Downstate) -> None:
-    downstate.min_depth_uv = wanted.min_depth_uv
+    downstate.min_depth_uv, downstate.trigger_at = wanted.min_depth_uv, -wanted.sensitivity
     downstate.depth_baseline.share = 1 - wanted.deepest_share
     downstate.background_baseline.multiple = wanted.min_multiple
 
@@ -127,17 +160,84 @@ def trigger_downstates(
 ) -> None:
     """Call at every tick."""
     wave = run_cascade(downstate.causal, state.causal, channels.history[slot(clock.tick)])
-    depth, armed = wave * load(state.sign, 0), load(state.armed, 0)
-    level, deep = depth <= 0.0, depth >= downstate.trigger_fraction * state.threshold_uv
-    fires = deep & (depth > 0.0) & (armed > 0.0)
-    store(state.armed, 0, where(level, 1.0, where(fires, 0.0, armed)))
-    state.level_s = where(level, clock.time_s, state.level_s)
+    depth = state.causal_uv = wave * load(state.sign, 0)
+    if downstate.forecast.enabled:
+        _trigger_on_preview(downstate, state, channels, clock, outbox)
+        return
+    ratio = maximum(depth / (downstate.trigger_fraction * state.threshold_uv + 1e-30), 1e-4)
+    store(state.level, 0, log(ratio))
+    armed, is_up = load(state.armed, 0), depth <= 0.0
+    is_deep = load(state.level, 0) >= downstate.trigger_at + load(state.shift, 0)
+    fires = is_deep & (depth > 0.0) & (armed > 0.0)
+    store(state.armed, 0, where(is_up, 1.0, where(fires, 0.0, armed)))
+    state.level_s = where(is_up, clock.time_s, state.level_s)
     if any_of(fires):
         for lane in range(channels.count):
-            level_s = state.level_s[lane]
-            sound = fires[lane] and may_report(channels.each[lane], clock, level_s)
-            if sound and not is_unqualified(downstate, state, lane):
-                send_trigger(state.each[lane].ledger, outbox, clock, level_s - downstate.delay_s)
+            if fires[lane] and _may_trigger(
+                downstate, state, channels, clock, lane, state.level_s[lane]
+            ):
+                onset_s = state.level_s[lane] - downstate.delay_s
+                send_trigger(state.each[lane].ledger, outbox, clock, onset_s)
+
+
+@inline
+def _trigger_on_preview(
+    downstate: Downstate, state: DownstateState, channels: Channels, clock: Clock, outbox: Outbox
+) -> None:
+    """Once for each half-wave."""
+    armed = where(state.causal_uv <= 0.0, 1.0, load(state.armed, 0))
+    is_near = state.causal_uv > _NEAR * state.threshold_uv
+    store(state.armed, 0, armed)
+    store(state.level, 0, where(is_near, load(state.level, 0), NO_WAVE))
+    if clock.ticks_to_hop:
+        bar = downstate.trigger_at + load(state.shift, 0) - _IMMINENT
+        is_near = is_near & (armed > 0.0) & (load(state.level, 0) > bar)
+    else:  # a tuner still wants to know if the threshold as set would be reached
+        is_near = is_near & ((armed > 0.0) | (load(state.shift, 0) < 0.0))
+    if any_of(is_near):
+        _preview(downstate, state, channels, clock, outbox, is_near)
+
+
+@kernel
+def _preview(
+    downstate: Downstate,
+    state: DownstateState,
+    channels: Channels,
+    clock: Clock,
+    outbox: Outbox,
+    is_near: Mask,
+) -> None:
+    estimate(downstate.forecast, state.forecast, channels.history, clock.tick, load(state.sign, 0))
+    for lane in range(channels.count):
+        if not is_near[lane]:
+            continue
+        watch, least_uv = state.each[lane], state.threshold_uv[lane]
+        level, age_s = weigh_wave(
+            downstate.forecast, state.forecast, lane, least_uv, watch.min_s, clock.hop_s
+        )
+        state.level[lane], onset_s = level, clock.time_s - clock.front_delay_s - age_s
+        is_new = onset_s > watch.trigger_s and state.armed[lane] > 0.0
+        if (
+            level >= downstate.trigger_at + state.shift[lane]
+            and is_new
+            and clock.time_s >= channels.each[lane].suspect_until_s
+            and _may_trigger(downstate, state, channels, clock, lane, onset_s)
+        ):
+            watch.trigger_s, state.armed[lane] = clock.time_s, 0.0
+            send_trigger(watch.ledger, outbox, clock, onset_s)
+
+
+@kernel
+def _may_trigger(
+    downstate: Downstate,
+    state: DownstateState,
+    channels: Channels,
+    clock: Clock,
+    lane: int,
+    since_s: float,
+) -> bool:
+    is_sound = may_trigger(channels.each[lane], clock, since_s)
+    return is_sound and not is_unqualified(downstate, state, lane)
 
 
 @kernel
@@ -154,6 +254,7 @@ def judge_downstates(
     keep_up(downstate.depth_baseline, state.depth_baseline, channels, clock)
     learn(downstate.background_baseline, state.background_baseline, channels, clock, envelope)
     state.threshold_uv = _threshold_uv(downstate, state)
+    keep(state.levels, clock.hop, load(state.level, 0))
     turns = ((before > older) & (before >= now)) | ((before < older) & (before <= now))
     crosses = (now > 0.0) ^ (before > 0.0)
     for lane in range(channels.count):

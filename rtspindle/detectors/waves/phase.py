@@ -36,6 +36,7 @@ _NEAR_MISS_WORTH = 0.3  # of a cue, for the bias
 _CUE_WEIGHT = 100  # in the fit, of a moment that is just large enough for a cue, against a flat one
 _MOST_STRENGTH = 1.5  # no moment weighs more than one this strong
 _PULSE_REACH = 0.4  # of the truth's filter: how far to either side a pulse spoils the truth
+_FIRST_CENTILE_STEP = 0.2
 _SLIDE_CYCLES = 0.125  # the longest change of lead for which the model is shifted and kept
 
 
@@ -55,6 +56,7 @@ class Predictor(Record):
     enabled: bool
     target: float  # radians
     min_amplitude_uv: float
+    min_centile: float
     confidence: float
     highest_hz: float
     lead: int  # ticks
@@ -72,6 +74,7 @@ class Predictor(Record):
     clean_hops: int
     learned: int
     error_power: float
+    centile_uv: float
     truth: complex  # for the moment that is next to be learned from
     bias: float
     cues: int
@@ -100,10 +103,7 @@ def set_predictor(predictor: Predictor, band_hz: design.Band, blank_s: float, cl
     taps = design.analytic_taps(gain, tick_hz, predictor.reach, predictor.reach)
     predictor.taps[: len(taps)] = taps.tolist()
 
-    # The newest ticks count one by one. Older ones are averaged, over up to a quarter cycle.
-    edges = [0]
-    while edges[-1] < predictor.reach and len(edges) <= _MOST_FEATURES:
-        edges.append(edges[-1] + max(1, int(min(edges[-1], tick_hz / high) / 4)))
+    edges = design.growing_bins(predictor.reach, tick_hz / high, _MOST_FEATURES)
     predictor.count, predictor.edges[: len(edges)] = len(edges) - 1, edges
     _forget(predictor)
     predictor.offset_rate = rate_for(5 / (2 * math.pi * low), tick_hz)
@@ -144,6 +144,7 @@ def _forget(predictor: Predictor) -> None:
 def aim(predictor: Predictor, wanted: Protocol) -> None:
     predictor.target = math.radians(wanted.phase_deg or 0)
     predictor.min_amplitude_uv, predictor.confidence = wanted.min_amplitude_uv, wanted.confidence
+    predictor.min_centile = wanted.min_centile
 
 
 @inline
@@ -182,7 +183,9 @@ def predict(predictor: Predictor, clock: Clock, outbox: Outbox, sound_s: float) 
 def _cue(predictor: Predictor, moment: Moment, clock: Clock, outbox: Outbox) -> None:
     soon, later = _estimate(predictor, moment, 0), _estimate(predictor, moment, 2)
     least_uv = max(
-        predictor.min_amplitude_uv, predictor.confidence * math.sqrt(predictor.error_power)
+        predictor.min_amplitude_uv,
+        predictor.centile_uv,
+        predictor.confidence * math.sqrt(predictor.error_power),
     )
     to_go = _angle(_unit(predictor.target - predictor.bias) * soon.conjugate())
     turn = _angle(later * soon.conjugate())
@@ -217,6 +220,7 @@ def _learn(predictor: Predictor, moment: Moment, soon: complex, later: complex) 
     predictor.learned += 1
     rate = max(predictor.error_rate, 1 / predictor.learned)
     predictor.error_power += rate * (abs(miss_soon) ** 2 - predictor.error_power)
+    _learn_centile(predictor, abs(soon))
     if moment.passed and moment.strength >= _NEAR_MISS:
         _learn_bias(predictor, moment, soon, later)
 
@@ -236,6 +240,19 @@ def _learn(predictor: Predictor, moment: Moment, soon: complex, later: complex) 
         values = predictor.covariance[row].values
         for column in range(count):
             values[column] = (values[column] - gain[row] * gain[column] * scale) * growth
+
+
+@kernel
+def _learn_centile(predictor: Predictor, amplitude_uv: float) -> None:
+    """It steps up at a larger wave and down at a smaller one, in the ratio that it stands for."""
+    if not predictor.min_centile:
+        return
+    if predictor.learned == 1:
+        predictor.centile_uv = amplitude_uv + 1e-3
+    step = max(predictor.error_rate, _FIRST_CENTILE_STEP / math.sqrt(predictor.learned))
+    predictor.centile_uv *= 1 + step * (
+        predictor.min_centile - (amplitude_uv < predictor.centile_uv)
+    )
 
 
 @kernel

@@ -1,0 +1,50 @@
+"""Keep the meaning of settings and calibrations that were written for earlier defaults."""
+
+from collections.abc import Mapping
+from typing import Any
+
+_METHODS = {
+    ("gate",): (("method",), "terms", {"terms", "open_above", "hysteresis", "smooth_s"}),
+    ("spindle", "trigger"): (("method",), "terms", {"terms", "threshold", "release"}),
+    ("theta_burst", "trigger"): (("method",), "terms", {"terms", "threshold", "release"}),
+    ("downstate",): (("trigger", "method"), "level", {"trigger_fraction"}),
+}
+"""By group: where its method is named, an earlier method, and the keys that only this one has."""
+
+_THRESHOLDS = (
+    *(f"{kind}.threshold" for kind in ("spindle", "theta_burst")),
+    *(f"{kind}.trigger.threshold" for kind in ("spindle", "theta_burst")),
+    *(f"downstate.{key}" for key in ("deepest_share", "min_depth_uv", "min_multiple")),
+    "downstate.trigger_fraction",
+)
+
+
+def implied_methods(layer: Mapping[str, Any]) -> dict[str, str]:
+    """By dotted key. Whoever sets a method's own keys, and names no method, means that one."""
+    return {
+        ".".join((*group, *place)): method
+        for group, (place, method, keys) in _METHODS.items()
+        if any(_at(layer, *group, key) is not None for key in keys)
+        and _at(layer, *group, *place) is None
+    }
+
+
+def choose_preset(choices: Mapping[str, Any], settings: Mapping[str, Any]) -> tuple[str, list[str]]:
+    """A profile's `default` preset, or its `earlier` one; and what to tell the user."""
+    default, earlier = str(choices.get("default", "")), choices.get("earlier")
+    calibrated_for = _at(settings, "calibration", "preset")
+    by_hand = [key for key in _THRESHOLDS if _at(settings, *key.split("."))]
+    if not earlier or calibrated_for == default or not (calibrated_for == earlier or by_hand):
+        return default, []
+    is_calibrated = calibrated_for == earlier
+    why = "the calibration was made for it" if is_calibrated else f"{by_hand[0]} is set by hand"
+    return str(earlier), [
+        f"The preset is {earlier}, because {why}. This profile's default is now {default}. To use "
+        f"that, give --preset {default}{', and calibrate again' * is_calibrated}."
+    ]
+
+
+def _at(table: Any, *keys: str) -> Any:
+    for key in keys:
+        table = table.get(key) if isinstance(table, Mapping) else None
+    return table
