@@ -2,7 +2,7 @@
 
 from typing import Literal, Self
 
-from pydantic import Field, PositiveFloat, model_validator
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from rtspindle.config.base import Names, Settings
 
@@ -174,6 +174,9 @@ class Spikes(Settings):
     enabled: bool = Field(True, description="Whether spikes hold triggers and stimuli back.")
     limit: float = Field(
         10, gt=1, description="A spike bends the signal this many times as sharply as is usual."
+    )
+    small_uv: NonNegativeFloat = Field(
+        280, description="A smaller bend must pass twice the limit, as spindles can pass it once."
     )
     hold_s: float = Field(1, ge=0.2, le=60, description="How long each one holds them back.")
     in_wake: bool = Field(

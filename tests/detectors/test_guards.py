@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
+from bench import recordings
 from rtspindle import Engine, detect, load_config, simulate, verify
 from rtspindle.config.load import built_in
 from tests.helpers import noise, until
@@ -120,3 +121,11 @@ def test_a_live_run_shows_the_alarm(serve, amplifier, name, tmp_path):
     until(lambda: any("RUN OF SPIKES" in alarm for alarm in running.service.status.alarms))
     assert "A run of spikes began at 60 s on A2." in running.stop()["notes"]
     assert verify(tmp_path / "run")
+
+
+def test_nor_are_a_hundred_channels_of_recorded_sleep(data):
+    sleep_uv = recordings.dynamo(data / "dynamo").uv[190_000:250_000]
+    samples = np.column_stack([np.roll(sleep_uv, 577 * index) for index in range(100)])
+    engine = Engine(load_config("clinical-seeg"), 100, [f"A{index}" for index in range(100)])
+    engine.process(samples)
+    assert sum(channel.spikes for channel in engine.summary()) < 0.05 * 600

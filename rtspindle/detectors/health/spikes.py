@@ -17,6 +17,7 @@ from rtspindle.dsp.lanes import Lanes, any_of, magnitude, maximum, minimum, wher
 from rtspindle.dsp.records import Record, Row
 
 _STEP_S = 0.024
+_BROAD_SHARE = 0.6  # of the bend over twice that, which a sharp wave shows better
 _USUAL_S = 20
 _MOST_USUAL = 4  # times the usual bend; so spikes hardly raise it
 _LATELY_S = 0.15
@@ -30,6 +31,7 @@ _FLAT_UV = 1e-3  # a dead channel must not make the usual bend nothing
 class SpikeGuard(Record):
     enabled: bool
     limit: float
+    small_uv: float
     hold_s: float
     step: int  # ticks
     until: int
@@ -46,6 +48,7 @@ class SpikeGuardState(Record):
 
 def set_spike_guard(guard: SpikeGuard, wanted: settings.Spikes, clock: Clock) -> None:
     guard.enabled, guard.limit, guard.hold_s = wanted.enabled, wanted.limit, wanted.hold_s
+    guard.small_uv = wanted.small_uv
     guard.step = max(round(_STEP_S * clock.tick_hz), 1)
     guard.until = round(_LATELY_UNTIL_S * clock.tick_hz)
     guard.usual_rate = rate_for(_USUAL_S, clock.tick_hz)
@@ -65,7 +68,9 @@ def watch_for_spikes(
     now = _bend(channels.history, clock.tick, guard.step)
     before = _bend(channels.history, clock.tick - guard.until, guard.step)
     state.lately += guard.lately_rate * (before * before - state.lately)
-    is_suspect = now > _SUSPECT * guard.limit * state.usual
+    bend = maximum(now, _BROAD_SHARE * _bend(channels.history, clock.tick, 2 * guard.step))
+    limit = guard.limit * state.usual
+    is_suspect = (now > _SUSPECT * limit) | (bend > limit)
     counted = now if clock.state == State.WARMUP else minimum(now, _MOST_USUAL * state.usual + 0.1)
     rate = where(now > _FLAT_UV, maximum(guard.usual_rate, 1 / (clock.tick + 1)), 0.0)
     state.usual += rate * (counted - state.usual)
@@ -76,7 +81,7 @@ def watch_for_spikes(
                 and channels.each[lane].is_brain
                 and _is_heard(health.each[lane].flag)
             ):
-                _take_suspect(guard, state, channels.each[lane], clock, outbox, lane, now[lane])
+                _take_suspect(guard, state, channels.each[lane], clock, outbox, lane, bend[lane])
 
 
 @inline
@@ -103,7 +108,8 @@ def _take_suspect(
 ) -> None:
     """What follows closely on a spike is not sudden, but still prolongs the hold."""
     now_s, is_sudden = clock.time_s, bend * bend > _SUDDEN**2 * state.lately[lane]
-    if bend < guard.limit * state.usual[lane]:
+    limit_uv = guard.limit * state.usual[lane]
+    if bend < min(max(guard.small_uv, limit_uv), 2 * limit_uv):
         channel.suspect_until_s = now_s + _STEP_S
         return
     is_apart, state.sharp_s[lane] = now_s - state.sharp_s[lane] > _APART_S, now_s
