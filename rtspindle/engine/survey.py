@@ -1,7 +1,6 @@
 """Survey the signal, half a minute and a few channels at a time, for what the kernel cannot see.
 
-It has each steady line notched, and the sign of NREM weighed.
- The looks come after fixed numbers of
+It has each steady line notched, and the sign of NREM weighed. The looks come after fixed numbers of
 samples, so they do not depend on how blocks are cut.
 """
 

@@ -28,7 +28,9 @@ PROTOCOLS = {
     "ngo2013": {"protocol.min_amplitude_uv": 30},
     "slow-wave-phase": {"protocol.min_amplitude_uv": 10, "protocol.confidence": 0.8},
     "spindle": {},
-    "rodent-trough": {},
+    "rodent-trough": {  # a train at each trigger, since a predictor would take minutes to practise
+        "protocol": {"cue": "downstate", "phase_deg": None, "band_hz": None, "min_centile": 0}
+    },
 }
 STALLS = st.lists(st.tuples(st.floats(22, 95), st.floats(0.02, 2)), min_size=5, max_size=15)
 
