@@ -41,7 +41,10 @@ def test_planted_events_are_found_where_they_are(preset):
     for kind, middle_s in (("spindle", 100), ("theta_burst", 200), ("downstate", 300)):
         (event,) = at(found(preset, kind, samples), middle_s)
         assert event.peak_s == pytest.approx(middle_s, abs=0.1)
-        assert event.onset_s < middle_s - 0.15 < middle_s + 0.15 < event.end_s < event.onset_s + 3
+        if (preset, kind) == ("gonzalez2018-scalp", "spindle"):  # at 1 MAD, noise joins on to it
+            assert event.onset_s < middle_s - 0.15 < middle_s + 0.15 < event.end_s < middle_s + 1
+        else:
+            assert (event.onset_s + event.end_s) / 2 == pytest.approx(middle_s, abs=0.15)
 
 
 @pytest.mark.parametrize("preset", METHODS)
