@@ -82,6 +82,19 @@ def simulated_spindles(settings: Settings, seed: int = 1) -> Landings:
     return spindles(night.samples[:, 0], night.rate_hz, np.array([0.0, 1800]), settings)
 
 
+def in_upstate(nights: Iterable[Recording], protocol: str, settings: Settings) -> str:
+    """How many of a protocol's pulses land where the 0.3-1.5 Hz wave is positive."""
+    found: list[bool] = []
+    for night in nights:
+        wanted = {"protocol.output_delay_s": 0.02, **settings}
+        run = detect(night.uv, rate_hz=night.rate_hz, protocol=protocol, settings=wanted)
+        onsets_s = run.stimuli.query("status == 'active'")["onset"].to_numpy()
+        band = signal.butter(2, (0.3, 1.5), "bandpass", fs=night.rate_hz, output="sos")
+        slow_uv = signal.sosfiltfilt(band, night.uv)
+        found += list(slow_uv.take((onsets_s * night.rate_hz).astype(int), mode="clip") > 0)
+    return f"{np.mean(found):.0%} of {len(found)} pulses in an up-state"
+
+
 def main(data: Path, settings: Settings) -> None:
     marked = dreams(data / "dreams")
     nights = [*marked, dynamo(data / "dynamo")]
@@ -90,6 +103,8 @@ def main(data: Path, settings: Settings) -> None:
         print(f"{night.name}: {result}, {60 * len(result.truth) / night.nrem.sum():.1f}/min")
     total, minutes = pooled(results), sum(night.nrem.sum() for night in nights) / 60
     print(f"slow waves, pooled: {total}, {len(total.truth) / minutes:.1f}/min")
+    for protocol in ("spindle", "upstate-spindle"):
+        print(f"{protocol}: {in_upstate(nights, protocol, settings)}")
     print("simulated spindles:", pooled(simulated_spindles(settings, seed) for seed in (1, 2, 3)))
     print(
         "marked spindles:", pooled(spindles(n.uv, n.rate_hz, n.spindles, settings) for n in marked)

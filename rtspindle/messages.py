@@ -20,6 +20,8 @@ FlagName: TypeAlias = Literal[
 
 NREM_STAGES = ("n2", "n3", "nrem")
 GIVEN_STAGE_S = 60.0
+REQUESTED = "request"
+"""The `cue_id` of a pulse that was asked for from outside."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -117,6 +119,7 @@ class Stimulus:
     level: float
     channel: str | None
     cue_id: str | None
+    stimulus: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -125,7 +128,9 @@ class Receipt:
 
     sample: int
     onset: float
-    trial_type: Literal["arm", "disarm", "hold", "release", "lead", "change", "note", "stage"]
+    trial_type: Literal[
+        "arm", "disarm", "hold", "release", "lead", "change", "note", "stage", "request"
+    ]
     value: str | None = None
     duration: float = 0
 
@@ -141,6 +146,8 @@ class Cue:
     kind: Literal["phase", "trough", "emg_high", "emg_low", "spike", "after_spike"]
     time_s: float
     channel: str | None = None
+    rule: int = 0
+    """Which of the protocol's rules a phase or a trough is for."""
 
 
 Notice: TypeAlias = Event | StateChange | StageChange | FlagChange | Cue
@@ -155,11 +162,12 @@ class Delivery:
     duration: float
     trial_type: str
     pulse: int
-    status: Literal["delivered", "dropped", "unreported"]
+    status: Literal["delivered", "dropped", "unreported", "faded"]
     reason: str | None
     error_s: float | None
     client: str | None
     id: str | None
+    stimulus: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -288,4 +296,11 @@ class Note:
     text: str
 
 
-Command: TypeAlias = Gap | Stage | GivenStage | Arm | Hold | Lead | Change | Note
+@dataclass(frozen=True, slots=True)
+class Stimulate:
+    """Ask for a train, of this stimulus or else of the next in turn. Every guard still applies."""
+
+    stimulus: str | None = None
+
+
+Command: TypeAlias = Gap | Stage | GivenStage | Arm | Hold | Lead | Change | Note | Stimulate

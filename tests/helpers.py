@@ -7,6 +7,7 @@ import time
 
 import edfio
 import numpy as np
+from scipy.io import wavfile
 
 from rtspindle import Engine, Event, load_config
 from rtspindle.files.xdf_format import MAGIC, Tag, chunk, pack_samples
@@ -89,6 +90,15 @@ def write_edf(path, columns, rate_hz, unit="uV"):
         for label, samples in columns.items()
     ]
     edfio.Edf(signals).write(path)
+    return path
+
+
+def write_tone(path, seconds=0.5, hz=(1000,), rate_hz=44100, size=0.5, silence_s=0):
+    """A WAV file with a track for each frequency."""
+    times_s = np.arange(round(seconds * rate_hz))[:, None] / rate_hz
+    tracks = size * np.cos(2 * np.pi * times_s * hz)
+    tracks = np.pad(tracks, ((round(silence_s * rate_hz), 0), (0, 0)))
+    wavfile.write(path, rate_hz, tracks.astype(np.float32))
     return path
 
 

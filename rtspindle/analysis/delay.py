@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rtspindle.config.load import amend, validate
+from rtspindle.config.load import validate
 from rtspindle.errors import UserError
 from rtspindle.messages import Gap
 from rtspindle.offline.signal import Signal, open_recording
@@ -45,9 +45,8 @@ def measure_delay(folder: str | PathLike[str], channel: str) -> OutputDelay:
             f"{folder} has no delivered pulse. During a run, try: rtspindle stim --test 20"
         )
     config = validate(run.info["config"])
-    alone = amend(
-        config, {"montage": {"channels": [channel], "reference": [], "bipolar": [], "emg": []}}
-    )
+    only = {"channels": (channel,), "reference": (), "bipolar": (), "weights": {}, "emg": ()}
+    alone = config.model_copy(update={"montage": config.montage.model_copy(update=only)})
     signal = Signal(open_recording(Path(folder)), alone, None)
     pieces = (
         np.full((p.samples, 1), np.nan, np.float32) if isinstance(p, Gap) else p

@@ -73,9 +73,11 @@ class Night:
     def _narrowed(self, names: Sequence[str]) -> Config:
         """Settings that derive these channels just as the run did, and read no others."""
         kept = [each for each in self.montage.brain if each.name in names]
-        singles = tuple(each.plus for each in kept if not each.minus)
+        singles = tuple(each.plus for each in kept if each.is_single)
+        sums = {each.name: dict(each.weights) for each in kept if each.weights}
         montage = Montage(
-            channels=singles,
+            channels=(*singles, *sums),
+            weights=sums,
             bipolar=tuple((each.plus, each.minus) for each in kept if each.minus),
             reference=self.montage.reference if singles else (),
             emg=(),

@@ -1,6 +1,8 @@
 """What every group of settings shares."""
 
-from typing import Annotated
+import re
+from collections.abc import Mapping
+from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, PositiveFloat
 
@@ -11,6 +13,29 @@ class Settings(BaseModel):
     model_config = ConfigDict(
         frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True, validate_default=True
     )
+
+
+def merge(*tables: Mapping[str, Any]) -> dict[str, Any]:
+    """Lay tables over each other, key by key. Lists are replaced whole."""
+    merged: dict[str, Any] = {}
+    for table in tables:
+        for key, value in table.items():
+            nested = isinstance(value, Mapping) and isinstance(merged.get(key), Mapping)
+            merged[key] = merge(merged[key], value) if nested else value
+    return merged
+
+
+def first_that_holds(problems: Mapping[str, object]) -> None:
+    """For a validator: raise the first of these messages whose condition is true."""
+    if problem := next((text for text, holds in problems.items() if holds), None):
+        raise ValueError(problem)
+
+
+def _label(name: object) -> object:
+    name = str(name) if isinstance(name, int) else name
+    if isinstance(name, str) and not re.fullmatch(r"\S(.{0,98}\S)?", name):
+        raise ValueError("a name has 1 to 100 characters on one line, and no space at its ends")
+    return name
 
 
 def _ascending(band: tuple[float, float]) -> tuple[float, float]:
@@ -25,5 +50,7 @@ def listed(names: object) -> object:
 
 Names = Annotated[tuple[str, ...], BeforeValidator(listed)]
 """A list, or one text with commas: `--set protocol.channels=C3,C4`."""
+
+Label = Annotated[str, BeforeValidator(_label)]
 
 Band = Annotated[tuple[PositiveFloat, PositiveFloat], AfterValidator(_ascending)]

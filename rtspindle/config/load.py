@@ -9,8 +9,12 @@ from typing import Any, Literal, get_args
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
+from rtspindle.config.base import merge as merge
 from rtspindle.config.earlier import choose_preset, implied_methods
 from rtspindle.config.model import Config
+from rtspindle.config.rule import Rule
+from rtspindle.config.sounds import with_sounds
+from rtspindle.config.study import Outputs
 from rtspindle.errors import UserError, listing, suggestion
 from rtspindle.text import read_text
 
@@ -20,7 +24,7 @@ PathArgument = str | PathLike[str]
 
 
 def load_config(
-    profile: PathArgument = "scalp-eeg",
+    profile: PathArgument | None = None,
     *,
     preset: PathArgument | None = None,
     protocol: PathArgument | None = None,
@@ -31,20 +35,19 @@ def load_config(
 
     `profile`, `preset` and `protocol` are built-in names or paths. `files` are TOML files of
     overrides, such as a calibration. `settings` are overrides by dotted key, as in
-    `{"spindle.sensitivity": 0.5}`.
+    `{"spindle.sensitivity": 0.5}`. A file may choose the profile, which is otherwise "scalp-eeg".
     """
-    hardware = read_named("profile", profile)
     own = overrides(files, settings)
+    profile = profile or str(own.get("profile", "scalp-eeg"))
+    hardware = read_named("profile", profile)
     preset = preset or own.get("preset") or hardware.get("preset")
     notes: list[str] = []
     if isinstance(preset, Mapping):
         preset, notes = choose_preset(preset, merge(hardware, own))
     if not isinstance(preset, str | PathLike):
         raise UserError(f'The profile "{profile}" names no preset. Choose one with --preset.')
-    if "profile" in own:
-        raise UserError("The profile is chosen with --profile, not as a setting.")
     names = {"profile": Path(profile).stem, "preset": Path(preset).stem}
-    method, layers = read_named("preset", preset), (hardware, with_protocol(protocol), own, names)
+    method, layers = read_named("preset", preset), (hardware, with_protocol(own, protocol), names)
     earlier = method.pop("earlier", {})
     config = validate(merge(method, *layers))
     if earlier and not config.fits_calibration:
@@ -53,14 +56,28 @@ def load_config(
     return config.model_copy(update={"notes": (*notes, *config.notes)})
 
 
-def with_protocol(name: PathArgument | None) -> Table:
-    """The layer that a protocol adds."""
-    return {"protocol": {**read_named("protocol", name), "name": Path(name).stem}} if name else {}
+def with_protocol(own: Table, name: PathArgument | None) -> Table:
+    """The user's settings, over the protocol that is named, or else the one that they extend."""
+    if isinstance(table := own.get("protocol"), Mapping):
+        name = name or table.get("extends")
+        own = own | {"protocol": {key: table[key] for key in table if key != "extends"}}
+    return merge({"protocol": _read_protocol(name)}, own) if name else own
+
+
+def load_outputs(files: Sequence[PathArgument], flags: Table) -> Outputs:
+    """Only the outputs of some files, which a client can read without having their sounds."""
+    tables = (read_toml(Path(path)) for path in files)
+    try:
+        return Outputs.model_validate(merge(*tables, {"outputs": flags})["outputs"])
+    except ValidationError as error:
+        problem = error.errors()[0]
+        problem["loc"] = ("outputs", *problem["loc"])
+        raise UserError(_explain(problem)) from None
 
 
 def amend(config: Config, settings: Mapping[str, Any]) -> Config:
     """A configuration with some settings changed, by dotted key."""
-    return validate(merge(config.model_dump(), overrides((), settings)))
+    return validate(merge(config.model_dump(), with_protocol(overrides((), settings), None)))
 
 
 def overrides(
@@ -68,8 +85,9 @@ def overrides(
 ) -> Table:
     """The user's files and dotted settings, as one table."""
     paths = [files] if isinstance(files, str | PathLike) else files
-    dotted = (_nested(key, value) for key, value in (settings or {}).items())
-    return _with_methods(merge(*(read_toml(Path(path)) for path in paths), *dotted))
+    dotted = merge(*(_nested(key, value) for key, value in (settings or {}).items()))
+    layers = (_located(read_toml(Path(path)), Path(path).parent) for path in paths)
+    return _with_methods(merge(*layers, _located(dotted, Path())))
 
 
 def built_in(kind: Kind) -> dict[str, Path]:
@@ -98,10 +116,14 @@ def read_named(kind: Kind, name: PathArgument, seen: tuple[Path, ...] = ()) -> T
     """A profile or preset. It lies over the one that it `extends`, and the groups it `borrows`."""
     beside = seen[-1].parent / name if seen else None
     path = beside if beside and beside.is_file() else locate(kind, name)
-    if path in seen:
+    if path.resolve() in (each.resolve() for each in seen):
         raise UserError(f"{path} extends itself, or borrows from itself.")
     table, seen = read_toml(path), (*seen, path)
     table.pop("description", None)
+    if kind == "protocol":
+        table = _located_protocol(table, path.parent, seen)
+    elif "protocol" in table:
+        table["protocol"] = _located_protocol(table["protocol"], path.parent)
     parent, borrowed = table.pop("extends", None), table.pop("borrows", {})
     if not isinstance(borrowed, dict):
         raise UserError(f'In {path}, borrows must be like {{ gate = "human-scalp" }}.')
@@ -124,16 +146,6 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
     return settings
 
 
-def merge(*tables: Mapping[str, Any]) -> Table:
-    """Lay tables over each other, key by key. Lists are replaced whole."""
-    merged: Table = {}
-    for table in tables:
-        for key, value in table.items():
-            nested = isinstance(value, Mapping) and isinstance(merged.get(key), Mapping)
-            merged[key] = merge(merged[key], value) if nested else value
-    return merged
-
-
 def validate(table: Table) -> Config:
     """Make a configuration of a table, or say what is wrong with its first bad setting."""
     try:
@@ -151,6 +163,46 @@ def read_toml(path: Path) -> Table:
         raise UserError(
             f"{path} is not valid TOML: {error}. Text needs straight quotes, and decimals a point."
         ) from None
+
+
+def _read_protocol(name: object, seen: tuple[Path, ...] = ()) -> Table:
+    path = str(name)
+    return {**read_named("protocol", path, seen), "name": Path(path).stem}
+
+
+def _located(layer: Table, folder: Path) -> Table:
+    """A layer whose paths hold from any working directory. They are written from `folder`."""
+    layer = layer | {
+        key: _beside(layer[key], folder) for key in ("profile", "preset") if key in layer
+    }
+    if "protocol" in layer:
+        layer["protocol"] = _located_protocol(layer["protocol"], folder)
+    return layer
+
+
+def _located_protocol(table: Any, folder: Path, seen: tuple[Path, ...] = ()) -> Any:
+    if not isinstance(table, Mapping):
+        return table
+    table = with_sounds(table, folder)
+    if "extends" in table:
+        table["extends"] = _beside(table["extends"], folder)
+    if isinstance(blocks := table.get("blocks"), list | tuple):
+        table["blocks"] = [_extended_block(block, folder, seen) for block in blocks]
+    return table
+
+
+def _extended_block(block: Any, folder: Path, seen: tuple[Path, ...]) -> Any:
+    if not isinstance(block, Mapping) or "extends" not in block:
+        return block
+    own = dict(block)
+    parent = _read_protocol(_beside(own.pop("extends"), folder), seen)
+    return merge({key: parent[key] for key in Rule.model_fields if key in parent}, own)
+
+
+def _beside(name: Any, folder: Path) -> Any:
+    """A built-in name stays as it is."""
+    is_file = isinstance(name, str) and (folder / name).is_file()
+    return str((folder / name).absolute()) if is_file else name
 
 
 def _with_methods(layer: Table) -> Table:
@@ -172,9 +224,14 @@ def _explain(problem: ErrorDetails) -> str:
             f"{group or 'The top level'} has: {listing(known)}."
         )
     if problem["type"] == "missing" and path[0] == "protocol" and len(path) == 2:
-        return f"{key} is not set. Choose a --protocol: {listing(built_in('protocol'))}."
+        names = listing(built_in("protocol"))
+        return f"{key} is not set. Choose a --protocol, or set protocol.extends: {names}."
     if problem["type"] == "missing":
         return f"The setting {key} needs a value."
+    if problem["type"] == "model_type" and key == "protocol":
+        return 'protocol is a group of settings. Choose one with [protocol] and extends = "NAME".'
+    if problem["type"] == "tuple_type" and key in ("protocol.stimuli", "protocol.blocks"):
+        return f"{key} is a list of tables. Start each of them with [[{key}]]."
     if problem["type"] == "model_type":
         return f"{key} is a group of settings, not a value. It has: {listing(_keys_at(path))}."
     cause = problem["msg"].removeprefix("Value error, ").replace("a valid tuple", "a [list]")

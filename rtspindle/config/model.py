@@ -11,6 +11,7 @@ from rtspindle.config.grouping import Grouping
 from rtspindle.config.protocol import Protocol
 from rtspindle.config.signal import Hardware, Health, Mains, Montage, Spikes, Stream
 from rtspindle.config.sleep import Baseline, Calibration, Gate
+from rtspindle.config.study import Outputs, Study
 from rtspindle.config.vetoes import Emg
 
 
@@ -56,6 +57,8 @@ class Config(Settings):
     calibration: Calibration = Calibration()
     budget: Budget = Budget()
     protocol: Protocol | None = None
+    outputs: Outputs = Outputs()
+    study: Study = Study()
 
     @property
     def delays_s(self) -> float:

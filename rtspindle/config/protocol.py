@@ -1,6 +1,7 @@
-"""Settings for stimulation: a cue, a timing rule, a pulse train, and its conditions and limits."""
+"""Settings for stimulation: a rule, its stimuli, and its conditions and limits."""
 
-from typing import Annotated, Literal, Self
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     BeforeValidator,
@@ -11,45 +12,14 @@ from pydantic import (
     model_validator,
 )
 
-from rtspindle.config.base import Band, Names, Settings, listed
+from rtspindle.config.base import Names, Settings, first_that_holds, listed, merge
+from rtspindle.config.rule import Block, Delay, Rule
+from rtspindle.config.stimuli import Level, Masking, NamedStimulus
 
 MAX_PROTOCOL_CHANNELS = 64
+MAX_BLOCKS = 6
 
-CueName = Literal["wave", "trough", "spindle", "spindle_end", "downstate", "theta_burst"]
 KnownStage = Literal["wake", "n2", "n3", "nrem", "rem"]
-Delay = Annotated[float, Field(ge=0, le=3600)]
-
-
-class Train(Settings):
-    """The pulses that one cue brings about."""
-
-    pulses: PositiveInt = Field(1, le=1000, description="How many pulses a train has.")
-    duration_s: PositiveFloat = Field(
-        0.05, le=10, description="Of each pulse. A longer sound file is cut."
-    )
-    interval_s: PositiveFloat = Field(1, le=60, description="From one pulse's onset to the next.")
-
-    @property
-    def length_s(self) -> float:
-        return (self.pulses - 1) * self.interval_s + self.duration_s
-
-    @model_validator(mode="after")
-    def _pulses_are_apart(self) -> Self:
-        if self.pulses > 1 and self.interval_s <= self.duration_s:
-            raise ValueError("interval_s must be longer than duration_s")
-        return self
-
-
-class Level(Settings):
-    """The volume, as a share of the output's full scale. A closed gate resets it to the start."""
-
-    start: float = Field(
-        1, gt=0, le=1, description="The first train's volume. 1 is the output's full scale."
-    )
-    step: float = Field(0, ge=0, le=1, description="Added to the volume after each active train.")
-    ceiling: float = Field(
-        1, gt=0, le=1, description="The highest volume. A run can lower it, but never pass it."
-    )
 
 
 class Conditions(Settings):
@@ -68,6 +38,12 @@ class Conditions(Settings):
     first_block: Literal["on", "off", "random"] = Field(
         "on", description="Which comes first. A random one follows from the seed."
     )
+    uncued_share: float = Field(
+        0, ge=0, lt=1, description="The share of the stimuli that a subject never gets."
+    )
+    shuffle_blocks: bool = Field(
+        False, description="Each round of protocol.blocks has an order drawn from the seed."
+    )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -78,36 +54,14 @@ class Conditions(Settings):
         return self
 
 
-class Protocol(Settings):
-    """When to stimulate. Choose one with --protocol; there is none by default."""
+class Protocol(Rule):
+    """When to stimulate. Choose one with --protocol or `extends`; there is none by default."""
 
-    name: str = Field(description="The protocol's name.")
-    cue: CueName = Field(description="A predicted wave, a trough, a trigger, or a spindle's end.")
     channels: Names = Field(
         (), max_length=MAX_PROTOCOL_CHANNELS, description="Whose cues count. Waves use their mean."
     )
     stages: Annotated[tuple[KnownStage, ...], BeforeValidator(listed)] = Field(
         (), description="Stimulate only in these stages. `nrem` includes `n2` and `n3`."
-    )
-    phase_deg: float | None = Field(
-        None,
-        ge=-360,
-        le=360,
-        description="The phase to hit: 0 is the positive peak, 180 the trough.",
-    )
-    band_hz: Band | None = Field(None, description="Of the wave. For an event, its detector's.")
-    min_amplitude_uv: NonNegativeFloat = Field(0, description="The least size of a wave or trough.")
-    min_centile: float = Field(
-        0, ge=0, lt=1, description="A predicted wave must be larger than this share of NREM's."
-    )
-    confidence: NonNegativeFloat = Field(
-        1.6, description="A predicted wave must be this many times the prediction's RMS error."
-    )
-    deepest_in_s: float = Field(
-        0, ge=0, le=10, description="A trough must be the deepest this long."
-    )
-    delay_s: Delay | Literal["trough_to_peak"] = Field(
-        0, description="From the cue to the first pulse; or the calibration's trough_to_peak_s."
     )
     output_delay_s: float = Field(
         0,
@@ -116,8 +70,10 @@ class Protocol(Settings):
         description="From the client's firing to the stimulus reaching the subject.",
     )
     tolerance_s: PositiveFloat = Field(0.02, le=60, description="A client drops a pulse any later.")
-    train: Train = Train()
     level: Level = Level()
+    masking: Masking = Masking()
+    stimuli: tuple[NamedStimulus, ...] = Field((), max_length=1000)
+    blocks: tuple[Block, ...] = Field((), max_length=MAX_BLOCKS)
     conditions: Conditions = Conditions()
     blinded: bool = Field(False, description="Keep the conditions out of all that is displayed.")
     refractory_s: NonNegativeFloat = Field(2.5, description="From a train's end to the next one.")
@@ -135,36 +91,82 @@ class Protocol(Settings):
     after_emg_s: NonNegativeFloat = Field(0, description="Nor during high EMG and this long after.")
 
     @property
-    def event(self) -> str | None:
-        """The detector that the cue comes from."""
-        return None if self.cue in ("wave", "trough") else self.cue.removesuffix("_end")
+    def rules(self) -> tuple[Rule, ...]:
+        """Those that are in force at some time."""
+        return self.blocks or (self,)
+
+    @property
+    def needs_threshold(self) -> bool:
+        is_in_db = self.level.start_db is not None or self.masking.level_db is not None
+        return is_in_db and self.level.threshold is None
+
+    @property
+    def masking_level(self) -> float:
+        db = self.masking.level_db
+        wanted = self.masking.level if db is None else self.level.above_threshold(db)
+        return min(wanted, self.level.ceiling / 2)
+
+    @property
+    def highest_level(self) -> float:
+        """What the masking noise leaves of the ceiling."""
+        return self.level.ceiling - self.masking_level
+
+    @property
+    def programme(self) -> dict[str, Any]:
+        """What an output must know before the first pulse."""
+        stimuli = [each.model_dump() for each in self.stimuli]
+        masking = self.masking.model_dump() if self.masking.is_on else None
+        return {"stimuli": stimuli, "masking": masking}
+
+    @property
+    def uncued_count(self) -> int:
+        optional = sum(not each.always_cued for each in self.stimuli)
+        return int(self.conditions.uncued_share * optional + 0.5)
 
     def allows(self, stage: str) -> bool:
         """Whether `stages` leaves a stage to the gate."""
         within_nrem = stage in ("n2", "n3") and "nrem" in self.stages
         return not self.stages or stage in self.stages or within_nrem
 
+    @model_validator(mode="before")
+    @classmethod
+    def _complete_blocks(cls, table: Any) -> Any:
+        blocks = table.get("blocks") if isinstance(table, Mapping) else None
+        if not (blocks and isinstance(blocks, list | tuple)):
+            return table
+        own = {key: table[key] for key in Rule.model_fields if key in table and key != "name"}
+        completed = [
+            merge(own, each) if isinstance(each, Mapping) and "cue" not in each else each
+            for each in blocks
+        ]
+        return {"name": "blocks", "cue": "request", **table, "blocks": completed}
+
     @model_validator(mode="after")
-    def _every_setting_applies(self) -> Self:
-        aims = self.phase_deg is not None
-        problems = {
-            "a wave needs phase_deg": self.cue == "wave" and not aims,
-            "a wave or a trough needs band_hz": not self.event and not self.band_hz,
-            f"phase_deg has no effect on a {self.cue}": aims
-            and self.cue in ("trough", "spindle_end"),
-            "delay_s would spoil phase_deg; set one or the other": aims
-            and self.delay_s != 0
-            and not (self.cue == "wave" and self.phase_deg == 180),
-            "min_centile has no effect without phase_deg": bool(self.min_centile and not aims),
-            "band_hz and min_amplitude_uv have no effect without phase_deg": bool(
-                self.event and not aims and (self.band_hz or self.min_amplitude_uv)
-            ),
-            "deepest_in_s and trough_to_peak are for a trough": self.cue != "trough"
-            and bool(self.deepest_in_s or self.delay_s == "trough_to_peak"),
-            "window_s is [from, until]": bool(
-                self.window_s and self.window_s[0] >= self.window_s[1]
-            ),
-        }
-        if problem := next((text for text, holds in problems.items() if holds), None):
-            raise ValueError(problem)
+    def _parts_fit(self) -> Self:
+        level, wanted = self.level, self.conditions
+        is_in_db = level.step_db or (level.start_db, self.masking.level_db) != (None, None)
+        longest_s = max((each.duration_s or 0 for each in self.stimuli), default=0)
+        first_that_holds(
+            {
+                "window_s is [from, until]": self.window_s and self.window_s[0] >= self.window_s[1],
+                "a level in dB needs protocol.level.ceiling, which it can never pass": is_in_db
+                and "ceiling" not in level.model_fields_set,
+                "masking.wav needs masking.level": self.masking.wav and not self.masking.is_on,
+                f'two stimuli are named "{_twice(self.stimuli)}"': _twice(self.stimuli),
+                f"train.interval_s must be over the longest stimulus, of {longest_s:g} s": any(
+                    rule.train.pulses > 1 and rule.train.interval_s <= longest_s
+                    for rule in self.rules
+                ),
+                f"conditions.uncued_share must leave some of the {len(self.stimuli)} stimuli "
+                "uncued, and some cued": wanted.uncued_share
+                and not 0 < self.uncued_count < len(self.stimuli),
+                "conditions.shuffle_blocks needs [[protocol.blocks]]": wanted.shuffle_blocks
+                and not self.blocks,
+            }
+        )
         return self
+
+
+def _twice(stimuli: tuple[NamedStimulus, ...]) -> str | None:
+    names = [each.name for each in stimuli]
+    return next((name for name in names if names.count(name) > 1), None)

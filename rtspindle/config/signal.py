@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
-from rtspindle.config.base import Names, Settings
+from rtspindle.config.base import Label, Names, Settings
 
 LONGEST_LEAD_S = 0.5
 
@@ -103,6 +103,9 @@ class Montage(Settings):
     bipolar: Literal["shafts", "consecutive"] | tuple[tuple[str, str], ...] = Field(
         (), description='Pairs to subtract; "shafts" by their labels; "consecutive" two by two.'
     )
+    weights: dict[Label, dict[str, float]] = Field(
+        {}, description="More channels by name, each a weighted sum of labels, as a Laplacian is."
+    )
     emg: Names = Field(
         ("*EMG*", "Chin*", "Submental*"),
         description="Labels or patterns of muscle channels, for the gate.",
@@ -124,6 +127,8 @@ class Montage(Settings):
     def _reference_applies(self) -> Self:
         if self.reference and self.bipolar and not self.channels:
             raise ValueError("a reference has no effect on bipolar pairs; set one or the other")
+        if empty := [name for name, terms in self.weights.items() if not any(terms.values())]:
+            raise ValueError(f'the weights of "{empty[0]}" are all 0')
         return self
 
 

@@ -16,15 +16,16 @@ def changeable(config: Config) -> list[str]:
     ]
     keys += ["downstate.sensitivity"] if config.downstate.enabled else []
     downstate, protocol = config.downstate, config.protocol
+    rule = protocol if protocol and not protocol.blocks else None
     optional = {
         "downstate.min_depth_uv": downstate.enabled,
         "downstate.min_multiple": downstate.enabled and downstate.min_multiple > 0,
         "downstate.deepest_share": downstate.enabled and downstate.deepest_share < 1,
         "gate.open_above": config.gate.mode == "auto",
-        "protocol.min_amplitude_uv": protocol
-        and (protocol.phase_deg is not None or not protocol.event),
-        "protocol.min_centile": protocol and protocol.min_centile > 0,
-        "protocol.level.start": protocol,
+        "protocol.min_amplitude_uv": rule and rule.follows_signal,
+        "protocol.min_centile": rule and rule.min_centile > 0,
+        "protocol.level.start": protocol and protocol.level.start_db is None,
+        "protocol.level.start_db": protocol and protocol.level.start_db is not None,
         "protocol.level.ceiling": protocol,
     }
     return keys + [key for key, in_use in optional.items() if in_use]

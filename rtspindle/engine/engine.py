@@ -50,6 +50,7 @@ from rtspindle.messages import (
     StageName,
     StateChange,
     StateName,
+    Stimulate,
     Tuning,
     check_given_stage,
 )
@@ -172,7 +173,7 @@ class Engine:
         advance, scheduler = compile_engine(), self._sequencer.scheduler
         while len(samples):
             if scheduler:
-                self._machine.expect_train(scheduler.last_train_s)
+                self._machine.aims.expect_train(scheduler.last_train)
             room = min(self._inspector.room, self._surveyor.room)
             ahead = samples if len(samples) <= room else samples[:room]
             taken = advance(self._machine.cores, self._machine.tiles, ahead)
@@ -210,6 +211,9 @@ class Engine:
                 ]
             case Note(text):
                 return [receipt("note", " ".join(text.split()))]
+            case Stimulate(name):
+                withheld = self._sequencer.request(last, self.samples, name)
+                return [receipt("request", name), *withheld]
             case Change(key, value):
                 config = changed(self._machine.config, command, self.config)
                 self._machine.set_thresholds(config)
@@ -284,7 +288,7 @@ class Engine:
         if not self._sequencer.scheduler or self.config.hardware.lead_s is not None:
             return False
         self._sequencer.set_lead(self.config.delays_s + lead_s, self.samples)
-        self._machine.set_lead(self.config.delays_s + lead_s)
+        self._machine.aims.set_lead(self.config.delays_s + lead_s)
         return True
 
     def _as_columns(self, samples: Any) -> Any:
@@ -321,11 +325,14 @@ class Engine:
 
 
 def repeat_command(engine: Engine, command: Command, note: Callable[[str], None]) -> list[Message]:
-    """Apply a recorded command. A change that does not fit the present settings is left out."""
+    """Apply a recorded command. One that does not fit the present settings is left out."""
     try:
         return engine.command(command)
     except UserError:
-        if not isinstance(command, Change):
+        if isinstance(command, Change):
+            note(f"The recorded change of {command.key} does not apply here, and is left out.")
+        elif isinstance(command, Stimulate):
+            note("A recorded request for a stimulus does not apply here, and is left out.")
+        else:
             raise
-        note(f"The recorded change of {command.key} does not apply here, and is left out.")
         return []

@@ -1,5 +1,6 @@
 """The stages at the source's own rate: montage, mains notch and anti-aliasing."""
 
+from collections.abc import Sequence
 from typing import Annotated
 
 import numpy as np
@@ -12,12 +13,15 @@ from rtspindle.dsp.iir import Cascade, CascadeState, run_cascade
 from rtspindle.dsp.jit import inline, kernel
 from rtspindle.dsp.lanes import WIDTH, Lanes, gather
 from rtspindle.dsp.records import Many, Record
+from rtspindle.errors import UserError
 
 # Two inputs beyond the source's own.
 ZERO = MAX_CHANNELS
 REFERENCE = MAX_CHANNELS + 1
 
 LINE_CASCADES = 2
+
+_MOST_TERMS = 4 * MAX_CHANNELS
 
 # On a flat channel, filters would decay into denormal numbers, which are many times slower to
 # compute with. A sawtooth of a femtovolt keeps them out of there.
@@ -34,7 +38,17 @@ class Member(Record):
     resting: int  # samples
 
 
+class Term(Record):
+    """One input's part in a weighted sum. The sums are inputs too, placed below `ZERO`."""
+
+    input: int
+    weight: float
+    total: int
+
+
 class Front(Record):
+    sum_count: int
+    term_count: int
     reference_count: int
     dither_step: int
     dither_uv: float
@@ -46,6 +60,7 @@ class Front(Record):
     line_notches: Annotated[Many[Cascade], LINE_CASCADES]  # there too, for the lines that are found
     references: Annotated[Many[Member], MAX_CHANNELS]
     inputs: Inputs
+    terms: Annotated[Many[Term], _MOST_TERMS]
 
 
 class FrontState(Record):
@@ -59,14 +74,41 @@ class FrontState(Record):
     line_notches: Annotated[Many[CascadeState], LINE_CASCADES]
 
 
+def add_weighted(front: Front, terms: Sequence[tuple[int, float]]) -> int:
+    """Make an input that is a weighted sum of others, and return its place."""
+    total = ZERO - front.sum_count - 1
+    if total < front.inputs.count + WIDTH or front.term_count + len(terms) > _MOST_TERMS:
+        raise UserError("montage.weights has too many channels or terms. Use fewer.")
+    front.sum_count += 1
+    for source, weight in terms:
+        term = front.terms[front.term_count]
+        term.input, term.weight, term.total = source, weight, total
+        front.term_count += 1
+    return int(total)
+
+
 @inline
 def take_in(front: Front, health: Health, samples: NDArray[np.float32]) -> None:
-    """Admit one sample of every input, and form the reference."""
+    """Admit one sample of every input, and form the reference and the weighted sums."""
     front.dither_step = (front.dither_step + 1) % _DITHER_PERIOD
     front.dither_uv = _DITHER_UV * front.dither_step
     admit(front.inputs, health, samples)
     if front.reference_count:
         _form_reference(front, health)
+    if front.term_count:
+        _form_sums(front)
+
+
+@kernel
+def _form_sums(front: Front) -> None:
+    """A sum has the worst fault of its terms."""
+    inputs = front.inputs
+    for total in range(ZERO - front.sum_count, ZERO):
+        inputs.values[total], inputs.faults[total] = 0.0, Flag.OK
+    for index in range(front.term_count):
+        term = front.terms[index]
+        inputs.values[term.total] += term.weight * inputs.values[term.input]
+        inputs.faults[term.total] = worse(inputs.faults[term.total], inputs.faults[term.input])
 
 
 @kernel

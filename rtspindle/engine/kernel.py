@@ -7,7 +7,7 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
-from rtspindle.config.protocol import MAX_PROTOCOL_CHANNELS
+from rtspindle.config.protocol import MAX_BLOCKS, MAX_PROTOCOL_CHANNELS
 from rtspindle.detectors.bursts.burst import Burst, BurstState, judge_bursts, trigger_bursts
 from rtspindle.detectors.common.baseline import choose_learners
 from rtspindle.detectors.common.channels import Channels
@@ -60,7 +60,7 @@ Block: TypeAlias = NDArray[np.float32]
 
 
 class Aim(Record):
-    """The signal that a protocol follows: the mean of its channels."""
+    """The signal that a rule follows: the mean of the protocol's channels."""
 
     count: int
     upright: bool  # whether channels are turned so that their troughs are negative
@@ -82,7 +82,8 @@ class Core(Record):
     bursts: Annotated[Many[Burst], 2]  # by Topic
     quick: Annotated[Many[Quick], 2]
     downstate: Downstate
-    aim: Aim
+    aim_count: int
+    aims: Annotated[Many[Aim], MAX_BLOCKS]  # all learn, whichever block is in force
     front: Front
     outbox: Outbox
 
@@ -183,8 +184,8 @@ def _tick(core: Core, tiles: Many[Tile]) -> None:
             trigger_downstates(core.downstate, tile.downstate, tile.channels, clock, outbox)
     if core.front.inputs.faulty:
         clear_faults(core.front.inputs)
-    if core.aim.count:
-        _follow_aim(core.aim, tiles, clock, outbox)
+    for index in range(core.aim_count):
+        _follow_aim(core.aims[index], tiles, clock, outbox)
 
 
 @kernel
@@ -233,5 +234,7 @@ def _hop(core: Core, tiles: Many[Tile]) -> None:
             judge_downstates(core.downstate, tile.downstate, tile.channels, clock, outbox)
     decide(core.gate, clock, outbox)
     report_muscle(clock, outbox)
-    if core.aim.predictor.enabled:
-        predict(core.aim.predictor, clock, outbox, core.aim.sound_s)
+    for index in range(core.aim_count):
+        aim = core.aims[index]
+        if aim.predictor.enabled:
+            predict(aim.predictor, clock, outbox, aim.sound_s)

@@ -18,20 +18,18 @@ from rtspindle.detectors.health.spikes import set_spike_guard
 from rtspindle.detectors.sleep.gate import set_gate, set_gate_thresholds
 from rtspindle.detectors.sleep.muscle import set_muscle
 from rtspindle.detectors.waves.downstate import set_downstate, set_downstate_thresholds
-from rtspindle.detectors.waves.phase import aim, set_lead, set_predictor
-from rtspindle.detectors.waves.trough import set_troughs
 from rtspindle.dsp import design
 from rtspindle.dsp.fir import RING
 from rtspindle.dsp.iir import MAX_SECTIONS, append_section, set_cascade
 from rtspindle.dsp.lanes import WIDTH
 from rtspindle.dsp.records import Many, allocate
-from rtspindle.engine.front import LINE_CASCADES, REFERENCE, ZERO
+from rtspindle.engine.aims import Aims
+from rtspindle.engine.front import LINE_CASCADES, REFERENCE, ZERO, add_weighted
 from rtspindle.engine.kernel import Core, Tile
 from rtspindle.engine.montage import Montage, find_label, matches
 from rtspindle.engine.quick import set_quick
 from rtspindle.engine.support import SHARED, Support
 from rtspindle.errors import UserError, listing
-from rtspindle.protocols.scheduler import NO_TRAIN
 
 MOST_LINES = LINE_CASCADES * MAX_SECTIONS
 
@@ -58,11 +56,10 @@ class Machine:
         self.cores = allocate(Core)
         self.tiles: Many[Tile] = allocate(Tile, math.ceil(len(self.names) / WIDTH))
         self.core = self.cores[0]
-        self._train_s = self.core.clock.train_from_s, self.core.clock.train_until_s = NO_TRAIN
         self._set_front(rate_hz, support.highest_hz[SHARED])
         self._set_montage(labels, montage)
         self._set_detectors(support.highest_hz)
-        self._set_aim()
+        self.aims = Aims(self.core, self.config, self.names)
         self.set_thresholds(self.config)
         self._set_polarities()
         self._set_calibration([channel.name for channel in montage.brain])
@@ -113,9 +110,7 @@ class Machine:
         set_burst_thresholds(core.bursts[Topic.THETA_BURST], config.theta_burst)
         set_downstate_thresholds(core.downstate, config.downstate)
         set_gate_thresholds(core.gate, config, core.clock)
-        if config.protocol:
-            aim(core.aim.predictor, config.protocol)
-            core.aim.troughs.min_depth_uv = config.protocol.min_amplitude_uv
+        self.aims.set_thresholds(config)
 
     def set_foreign(self, column: int, is_foreign: bool) -> None:
         """Flag one of the source's columns as not EEG, or take it back."""
@@ -134,32 +129,6 @@ class Machine:
             memory.z1, memory.z2 = (1 - sos[0, 0]) * newest, (sos[0, 2] - sos[0, 5]) * newest
             for reading in tile.gate.listener.each:
                 reading.rig_steps = 0  # what it knew of the rig has changed
-
-    def set_lead(self, decision_lead_s: float) -> None:
-        if self.core.aim.predictor.enabled:
-            set_lead(self.core.aim.predictor, decision_lead_s, self.core.clock)
-
-    def expect_train(self, span_s: tuple[float, float]) -> None:
-        """Tell the gate and the phase predictor where artifacts will be."""
-        if span_s is not self._train_s:
-            self._train_s = span_s
-            self.core.clock.train_from_s, self.core.clock.train_until_s = span_s
-
-    def _set_aim(self) -> None:
-        config, wanted, core = self.config, self.config.protocol, self.core
-        if wanted:
-            is_single = wanted.train.pulses == 1
-            core.clock.pulse_interval_s = math.inf if is_single else wanted.train.interval_s
-        if not wanted or (wanted.event and wanted.phase_deg is None):
-            return
-        band_hz = wanted.band_hz or config.detectors[wanted.event or ""].band_hz
-        core.aim.count, core.aim.upright = len(wanted.channels), wanted.event in (None, "downstate")
-        core.aim.channels[: core.aim.count] = [self.names.index(name) for name in wanted.channels]
-        if wanted.cue == "trough":
-            set_troughs(core.aim.troughs, wanted, band_hz, core.clock)
-        else:
-            set_predictor(core.aim.predictor, band_hz, wanted.blank_s, core.clock)
-            self.set_lead(config.decision_lead_s)
 
     def _set_front(self, rate_hz: float, highest_hz: float) -> None:
         clock: Clock = self.core.clock
@@ -203,6 +172,8 @@ class Machine:
 
         brain = [channel.name for channel in montage.brain]
         gating = [find_label(name, brain, "The montage") for name in self.config.gate.channels]
+        # The gate knows the sizes of ordinary channels, which a weighted sum need not have.
+        gating = gating or [each.name for each in montage.brain if not each.weights]
         for index, derivation in enumerate(montage.channels):
             tile, lane = self.place(index)
             channel, is_brain = tile.channels.each[lane], index < len(brain)
@@ -213,7 +184,10 @@ class Machine:
             tile.channels.has_muscle |= not (is_brain or channel.is_eye)
             channel.gates = not is_brain or not gating or derivation.name in gating
             tile.front.plus[lane] = inputs[derivation.plus]
-            if derivation.minus:
+            if derivation.weights:
+                terms = [(inputs[label], weight) for label, weight in derivation.weights]
+                tile.front.plus[lane] = add_weighted(front, terms)
+            elif derivation.minus:
                 tile.front.minus[lane] = inputs[derivation.minus]
             elif is_brain and montage.reference:
                 tile.front.minus[lane] = REFERENCE

@@ -1,7 +1,7 @@
 """From a source's labels and the user's wishes to the channels that are detected on."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
@@ -15,11 +15,22 @@ _CONTACT = re.compile(r"(.*?\D)0*(\d+)")
 
 @dataclass(frozen=True)
 class Derivation:
-    """One channel: a label, less another if it is bipolar."""
+    """One channel: a label, less another if it is bipolar; or a weighted sum of labels."""
 
     name: str
     plus: str
     minus: str | None = None
+    weights: tuple[tuple[str, float], ...] = ()
+    """With these, `plus` is only the label that weighs most."""
+
+    @property
+    def labels(self) -> set[str]:
+        return {self.plus, self.minus or self.plus, *(label for label, _ in self.weights)}
+
+    @property
+    def is_single(self) -> bool:
+        """Whether the montage's reference applies to it."""
+        return not (self.minus or self.weights)
 
 
 @dataclass(frozen=True)
@@ -27,7 +38,7 @@ class Montage:
     brain: tuple[Derivation, ...]
     emg: tuple[Derivation, ...]
     eog: tuple[Derivation, ...]
-    reference: tuple[str, ...]  # subtracted from the brain channels that are not bipolar
+    reference: tuple[str, ...]  # subtracted from the brain channels that are single
     notes: tuple[str, ...]
     doubted: frozenset[str]
     """The labels that only their signal can show to be EEG."""
@@ -40,17 +51,17 @@ class Montage:
     @property
     def labels(self) -> set[str]:
         """The labels that are needed."""
-        ends = ((channel.plus, channel.minus) for channel in self.channels)
-        return {label for pair in ends for label in pair if label} | set(self.reference)
+        return set(self.reference).union(*(channel.labels for channel in self.channels))
 
 
 def resolve_montage(wanted: settings.Montage, labels: Sequence[str], source: str) -> Montage:
     """`source` names the file or stream in messages."""
-    picked = [_derivation(name, labels, source) for name in wanted.channels]
-    types = _types(wanted, labels)
+    sums = {name: _sum(name, terms, labels, source) for name, terms in wanted.weights.items()}
+    picked = [sums.get(name) or _derivation(name, labels, source) for name in wanted.channels]
+    types = channel_types(wanted, labels)
     emg = [label for label in labels if types[label] == "emg"]
     brain = [label for label in labels if types[label] in ("eeg", "unknown")]
-    named = {end for each in picked for end in (each.plus, each.minus)}
+    named = {label for each in (*picked, *sums.values()) for label in each.labels}
     if wanted.reference == "average":
         reference = brain
     else:
@@ -77,13 +88,16 @@ def resolve_montage(wanted: settings.Montage, labels: Sequence[str], source: str
     if not picked:
         spent = [] if wanted.reference == "average" else reference
         picked = [Derivation(label, label) for label in brain if label not in spent]
+    picked += sums.values()
     if not picked:
         raise UserError(
             f"{source} has no brain channel. Pick some with --channels, from: {listing(labels)}."
         )
-    if reference and all(channel.minus for channel in picked):
-        raise UserError("montage.reference has no effect, since every channel is a bipolar pair.")
-    for channel in picked:
+    if reference and not any(channel.is_single for channel in picked):
+        raise UserError(
+            "montage.reference has no effect, since every channel is a bipolar pair or a sum."
+        )
+    for channel in (each for each in picked if not each.weights):
         if [channel.plus] == ([channel.minus] if channel.minus else reference):
             raise UserError(f'"{channel.plus}" is referenced to itself, which leaves nothing.')
     picked = list(dict.fromkeys(picked))
@@ -92,8 +106,8 @@ def resolve_montage(wanted: settings.Montage, labels: Sequence[str], source: str
     if wanted.reference != "average":
         named |= set(reference)
     if not isinstance(wanted.bipolar, str):
-        named |= {end for each in picked if each.minus for end in (each.plus, each.minus)}
-    used = {end for each in picked for end in (each.plus, each.minus)} | set(reference)
+        named |= {label for each in picked if each.minus for label in each.labels}
+    used = {label for each in picked for label in each.labels} | set(reference)
     doubted = frozenset(
         label for label in brain if types[label] == "unknown" and label in used - named
     )
@@ -108,7 +122,7 @@ def resolve_montage(wanted: settings.Montage, labels: Sequence[str], source: str
 
 
 def notes_on_left_out(wanted: settings.Montage, labels: Sequence[str]) -> list[str]:
-    types, notes = _types(wanted, labels), []
+    types, notes = channel_types(wanted, labels), []
     others = [label for label in labels if types[label] == "other" and not wanted.channels]
     if by_type := [label for label in others if not matches(label, wanted.ignore)]:
         notes.append(f"Not taken for brain, by type or unit (montage.types): {listing(by_type)}.")
@@ -117,7 +131,9 @@ def notes_on_left_out(wanted: settings.Montage, labels: Sequence[str]) -> list[s
     return notes
 
 
-def _types(wanted: settings.Montage, labels: Sequence[str]) -> dict[str, settings.ChannelType]:
+def channel_types(
+    wanted: settings.Montage, labels: Sequence[str]
+) -> dict[str, settings.ChannelType]:
     """The patterns go before what is declared: a leg is EMG too, but no use to the gate."""
     given = {
         label: kind for name, kind in wanted.types.items() for label in _candidates(name, labels)
@@ -170,6 +186,14 @@ def _derivation(name: str, labels: Sequence[str], source: str) -> Derivation:
                 return _pair(plus[0], minus[0])
     label = find_label(name, labels, source)
     return Derivation(label, label)
+
+
+def _sum(name: str, terms: Mapping[str, float], labels: Sequence[str], source: str) -> Derivation:
+    if _candidates(name, labels):
+        raise UserError(f'{source} has a channel "{name}" already. Rename it in montage.weights.')
+    weights = tuple((find_label(each, labels, source), terms[each]) for each in terms)
+    heaviest, _ = max(weights, key=lambda term: abs(term[1]))
+    return Derivation(name, heaviest, weights=weights)
 
 
 def _along_shafts(labels: Sequence[str], source: str) -> list[Derivation]:

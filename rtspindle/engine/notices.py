@@ -63,7 +63,7 @@ class Collector:
         if kind == "spike":
             return Cue(sample, kind if code else "after_spike", finding[0], name)
         if kind not in _TRIAL_TYPES:
-            return Cue(sample, kind, finding[0])
+            return Cue(sample, kind, finding[0], rule=code if kind in ("phase", "trough") else 0)
         onset_s, end_s, outcome = finding[0], finding[1], _OUTCOMES[code]
         trigger, peak_s, hz, amplitude_uv, chirp, evidence = [
             None if math.isnan(value) else value for value in (trigger_s, *finding[2:])

@@ -11,6 +11,7 @@ from rtspindle.config import Config
 from rtspindle.config.grouping import Grouping
 from rtspindle.detectors.relations.grouping import Grouper
 from rtspindle.engine.montage import find_label
+from rtspindle.errors import UserError
 from rtspindle.messages import Cue, Event, Message, Notice
 from rtspindle.protocols.scheduler import Scheduler
 
@@ -45,6 +46,14 @@ class Sequencer:
         assert self.scheduler
         self.scheduler.set_lead(decision_lead_s, sample)
         self.next_due = min(self.next_due, self.scheduler.next_due)
+
+    def request(self, sample: int, next_sample: int, name: str | None) -> list[Message]:
+        """Ask the protocol for a train, between two samples."""
+        if not self.scheduler:
+            raise UserError("This run has no protocol, so it cannot stimulate.")
+        withheld = self.scheduler.request(sample, next_sample, name)
+        self.next_due = min(self.next_due, self.scheduler.next_due)
+        return [*withheld]
 
     def interrupt(self, sample: int, reason: str) -> list[Message]:
         """At a gap or the end, nothing waits any longer."""

@@ -4,6 +4,8 @@ from typing import Any
 
 from rtspindle.config import Config
 from rtspindle.config.detectors import Burst
+from rtspindle.config.rule import Rule
+from rtspindle.config.sounds import NO_THRESHOLD, notes_on_sounds
 from rtspindle.detectors.bursts.cycles import HIGHEST_HZ
 from rtspindle.detectors.bursts.flanks import flanked_hz
 from rtspindle.detectors.waves.polarity import GAMMA_HZ
@@ -96,19 +98,32 @@ class Support:
             )
         found = [find_label(name, names, "The montage") for name in wanted.channels or names]
         protocol["channels"] = found = list(dict.fromkeys(found))
-        if wanted.event and wanted.event not in config.detectors:
-            raise UserError(f"The protocol needs {wanted.event}.enabled = true.")
-        if wanted.event and wanted.phase_deg is not None and len(found) > 1:
-            raise UserError(f"To aim at a {wanted.event}'s phase, the protocol takes one channel.")
-        if wanted.band_hz and wanted.band_hz[1] > self._top_hz:
-            raise self._above_nyquist(f"protocol.band_hz reaches {wanted.band_hz[1]:g} Hz")
+        for rule in wanted.rules:
+            self._check_rule(rule, config, len(found))
+        if wanted.needs_threshold:
+            raise UserError(NO_THRESHOLD)
+        self.notes += notes_on_sounds(wanted)
         has_emg, key = bool(self._montage.emg), "protocol.after_emg_s"
         if wanted.after_emg_s and not self._allows(has_emg, key, "there is no EMG channel"):
             protocol["after_emg_s"] = 0
         if why := unreachable_stages(config):
             self.notes.append(why)
-        if wanted.delay_s == "trough_to_peak" and not config.calibration.channels:
+        delays = [rule.delay_s for rule in wanted.rules]
+        if "trough_to_peak" in delays and not config.calibration.channels:
             self.notes.append("With no calibration, the trough-to-peak delay is taken as 0.5 s.")
+
+    def _check_rule(self, rule: Rule, config: Config, channels: int) -> None:
+        if missing := sorted(rule.detectors - set(config.detectors)):
+            raise UserError(f"The protocol needs {missing[0]}.enabled = true.")
+        if rule.event and rule.phase_deg is not None and channels > 1:
+            raise UserError(f"To aim at a {rule.event}'s phase, the protocol takes one channel.")
+        if rule.min_channels > channels:
+            raise UserError(
+                f"protocol.min_channels is {rule.min_channels}, but protocol.channels has only "
+                f"{channels}."
+            )
+        if rule.band_hz and rule.band_hz[1] > self._top_hz:
+            raise self._above_nyquist(f"protocol.band_hz reaches {rule.band_hz[1]:g} Hz")
 
     def _check_rate(self, config: Config) -> None:
         rate_hz = self._rate_hz

@@ -45,7 +45,7 @@ class Uprightness:
     def alarm(self) -> str | None:
         """The last warning, if the protocol follows slow waves on a channel that it is about."""
         protocol = self._machine.config.protocol
-        if not protocol or protocol.event not in (None, "downstate"):
+        if not protocol or not any(rule.follows_slow_waves for rule in protocol.rules):
             return None
         return None if self.inverted.isdisjoint(protocol.channels) else self.notes[-1]
 

@@ -11,7 +11,18 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import TypeAdapter
 
-from rtspindle.messages import Arm, Change, Command, Gap, GivenStage, Hold, Lead, Note, Stage
+from rtspindle.messages import (
+    Arm,
+    Change,
+    Command,
+    Gap,
+    GivenStage,
+    Hold,
+    Lead,
+    Note,
+    Stage,
+    Stimulate,
+)
 
 MAGIC = b"XDF:"
 BOUNDARY = bytes.fromhex("43a546dccbf5410fb30ed5467383cbe4")
@@ -28,6 +39,7 @@ _COMMAND_NAMES = {
     Lead: "lead",
     Change: "change",
     Note: "note",
+    Stimulate: "stimulate",
 }
 _COMMANDS: dict[str, TypeAdapter[Command]] = {
     name: TypeAdapter(kind) for kind, name in _COMMAND_NAMES.items()

@@ -87,15 +87,17 @@ def prepare(
         raise UserError("`labels` names an array's columns. To pick from a file, use `channels`.")
     if channels is not None and (picks := as_names(channels)):
         settings = {**(settings or {}), "montage.channels": picks}
-    if profile or not (path and is_run_folder(path)):
+    if profile or not (path and is_run_folder(path)) or "profile" in overrides(files, settings):
         config = load_config(
-            profile or "scalp-eeg", preset=preset, protocol=protocol, files=files, settings=settings
+            profile or None, preset=preset, protocol=protocol, files=files, settings=settings
         )
-    elif preset or {"preset", "profile"} & set(overrides(files, settings)):
+    elif preset or "preset" in overrides(files, settings):
         raise UserError("To change a run's preset or profile, give --profile and any --preset.")
     else:
-        recorded = read_info(path)["config"] | with_protocol(protocol)
-        config = validate(merge(recorded, overrides(files, settings)))
+        recorded, own = read_info(path)["config"], overrides(files, settings)
+        if protocol or (isinstance(own.get("protocol"), Mapping) and "extends" in own["protocol"]):
+            recorded.pop("protocol", None)
+        config = validate(merge(recorded, with_protocol(own, protocol)))
     if path and is_run_folder(path) and config.hardware.lead_s is None:
         lead_s = read_info(path)["config"]["hardware"]["lead_s"]
         config = amend(config, {"hardware.lead_s": lead_s})

@@ -68,8 +68,8 @@ class Signal:
         rates = {name: channel.rate_hz for name, channel in channels.items()}
         montage, wanted = resolve_montage(config.montage, names, self.name), config.montage
 
-        brain_rates = Counter(rates[end] for c in montage.brain for end in (c.plus, c.minus) if end)
-        if len(brain_rates) > 1 and (wanted.channels or wanted.bipolar):
+        brain_rates = Counter(rates[end] for c in montage.brain for end in sorted(c.labels))
+        if len(brain_rates) > 1 and (wanted.channels or wanted.bipolar or wanted.weights):
             found = listing(
                 f"{name} at {rates[name]:g} Hz" for name in names if name in montage.labels
             )

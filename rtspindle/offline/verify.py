@@ -14,6 +14,8 @@ from rtspindle.runs.columns import TABLES
 from rtspindle.runs.folder import absent_tables, read_info, software
 from rtspindle.text import open_binary
 
+_LATER_COLUMN = b"\tstimulus\n"  # which the stimuli.tsv of format 1 does not have
+
 
 @dataclass(frozen=True)
 class Difference:
@@ -68,11 +70,15 @@ def verify(
 
 
 def _compare(live_path: Path, offline_path: Path, finished: bool) -> tuple[int, Difference | None]:
-    rows = 0
+    rows, is_earlier = 0, False
     with open_binary(live_path) as live_lines, open_binary(offline_path) as offline_lines:
         for line, (live, offline) in enumerate(zip_longest(live_lines, offline_lines), 1):
             if not finished and not (live and live.endswith(b"\n")):
                 break
+            if line == 1 and live and offline:
+                is_earlier = offline == live[:-1] + _LATER_COLUMN
+            if offline and is_earlier:
+                offline = offline.rpartition(b"\t")[0] + b"\n"
             if live != offline:
                 return rows, Difference(live_path.name, line, _shown(live), _shown(offline))
             rows = line - 1

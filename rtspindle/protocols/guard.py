@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 from rtspindle.config.protocol import Protocol
 from rtspindle.messages import Cue, FlagChange, StageChange, StageName, StateChange, StateName
+from rtspindle.protocols.train import Train
 
 _SLACK_S = 1e-9
 
@@ -18,7 +19,8 @@ class Guard:
         self.stage: StageName = "unknown"
         self._flagged: set[str] = set()
         self._gap_until_s = self._emg_until_s = self._spike_until_s = -math.inf
-        self._pulses_s: deque[float] = deque(maxlen=2 * wanted.train.pulses + 64)
+        most = max(rule.train.pulses for rule in wanted.rules)
+        self._pulses_s: deque[tuple[float, float]] = deque(maxlen=2 * most + 64)  # onset, end
         self._trains_s: deque[float] = deque(maxlen=wanted.max_per_minute)
         self.trains = 0
 
@@ -37,10 +39,11 @@ class Guard:
             high = message.kind == "emg_high"
             self._emg_until_s = math.inf if high else message.time_s + self._wanted.after_emg_s
 
-    def count(self, onset_s: float, *, starts_train: bool) -> None:
-        """Note a pulse that went out. A sham one counts too, so that conditions stay alike."""
-        self._pulses_s.append(onset_s)
-        if starts_train:
+    def count(self, train: Train) -> None:
+        """Its next pulse has gone out. A sham one counts too, so that conditions stay alike."""
+        onset_s = train.pulse_onset_s
+        self._pulses_s.append((onset_s, onset_s + train.duration_s))
+        if not train.has_begun:
             self._trains_s.append(onset_s)
             self.trains += 1
 
@@ -64,20 +67,18 @@ class Guard:
 
     def blanks(self, start_s: float, end_s: float) -> bool:
         """Whether a stretch of signal may hold a stimulus's artifact."""
-        reach_s = self._wanted.train.duration_s + self._wanted.blank_s
-        return any(start_s <= pulse_s + reach_s and pulse_s <= end_s for pulse_s in self._pulses_s)
+        blank_s = self._wanted.blank_s
+        return any(start_s <= off_s + blank_s and on_s <= end_s for on_s, off_s in self._pulses_s)
 
-    def forbids_train(self, onset_s: float) -> str | None:
-        """The limits that a train starting then would break."""
-        wanted, train = self._wanted, self._wanted.train
+    def forbids_train(self, train: Train) -> str | None:
+        """The limits that it would break."""
+        wanted, (onset_s, end_s, _) = self._wanted, train.span()
         from_s, until_s = wanted.window_s or (0, math.inf)
-        if not from_s <= onset_s <= until_s - train.length_s:
+        if onset_s < from_s or end_s > until_s:
             return "outside_window"
         if self.trains >= (wanted.max_per_night or math.inf):
             return "night_limit"
-        rested_s = (
-            self._pulses_s[-1] + train.duration_s + wanted.refractory_s if self._pulses_s else 0
-        )
+        rested_s = self._pulses_s[-1][1] + wanted.refractory_s if self._pulses_s else 0
         if onset_s < rested_s + _SLACK_S:
             return "refractory"
         if len(self._trains_s) == wanted.max_per_minute and onset_s - self._trains_s[0] <= 60:

@@ -114,7 +114,7 @@ FLAGS: Columns = {
 STIMULI: Columns = {
     "onset": _column("When the pulse is to reach the subject.", "s"),
     "duration": _SPAN["duration"],
-    "trial_type": _column("The protocol."),
+    "trial_type": _column("The protocol, or the one of its blocks that was in force."),
     "pulse": _column("Its place in its train, from 1.", "1"),
     "status": _column(
         "What the engine did.",
@@ -138,8 +138,12 @@ STIMULI: Columns = {
         too_late="Its time was too near to be met.",
         no_phase="The phase could not be predicted in time.",
         next_spindle="Another spindle began first.",
+        after_spindle="A spindle was under way, or had ended within protocol.after_spindle_s.",
+        no_upstate="It was not within protocol.upstate_s of a downstate's trough.",
+        few_channels="Its event was on fewer channels than protocol.min_channels.",
+        uncued="The stimulus that was asked for is one that this subject never gets.",
         retracted="Its cue was rejected before the first pulse.",
-        block_edge="Its train would have crossed from an on block to an off block, or back.",
+        block_edge="Its train would have crossed from one block into the next.",
         outside_window="It lay outside protocol.window_s.",
         minute_limit="It would have passed protocol.max_per_minute.",
         night_limit="It would have passed protocol.max_per_night.",
@@ -155,8 +159,9 @@ STIMULI: Columns = {
     ),
     "level": _column("As a share of the output's full scale.", "1"),
     "channel": _column("Where the cue came from, unless from the mean of several."),
-    "cue_id": _column("The id in events.tsv of the event that was its cue."),
+    "cue_id": _column("The id in events.tsv of the event that was its cue, or `request`."),
     "id": _column("The cue's count, and the pulse."),
+    "stimulus": _column("Its name in protocol.stimuli. A cue that started no train has none."),
 }
 
 COMMANDS: Columns = {
@@ -172,8 +177,9 @@ COMMANDS: Columns = {
         change="A threshold was changed.",
         note="The operator wrote a note.",
         stage="The stage was given from outside.",
+        request="A stimulus was asked for. stimuli.tsv says what came of it.",
     ),
-    "value": _column("The key and its new value, the lead in seconds, the note, or the stage."),
+    "value": _column("The key and its value, the lead in seconds, the note, stage or stimulus."),
 }
 
 DELIVERIES: Columns = {
@@ -186,10 +192,13 @@ DELIVERIES: Columns = {
         delivered="A client fired it.",
         dropped="A client did not.",
         unreported="No client said anything of it.",
+        faded="A second row, at the time when a named stimulus was ended early.",
     ),
     "reason": _column(
-        "Why the client dropped it.",
-        disarmed="The run was disarmed before it was due.",
+        "Why the client dropped it, or faded it out.",
+        disarmed="The run was disarmed.",
+        gate_closed="The gate had closed, as at an arousal.",
+        no_signal="The stream had stalled or gone.",
         late="It was published after it had expired.",
         expired="It could not be fired within protocol.tolerance_s.",
         too_early="It was due implausibly far ahead.",
@@ -197,10 +206,12 @@ DELIVERIES: Columns = {
         no_heartbeat="The service had fallen silent.",
         stopped="The client was being stopped.",
         output_failed="The output raised an error.",
+        partly="It was delivered, but one of the client's outputs missed it.",
     ),
     "error_s": _column("How long after it was due the client fired.", "s"),
     "client": _column("The client's name."),
     "id": _column("Its id in stimuli.tsv."),
+    "stimulus": _column("Its name in protocol.stimuli."),
 }
 
 CLOCK: Columns = {

@@ -22,6 +22,7 @@ from rtspindle.config import Config
 from rtspindle.config.load import merge
 from rtspindle.errors import UserError, listing
 from rtspindle.messages import ChannelSummary, Tuning
+from rtspindle.protocols.playlist import uncued
 from rtspindle.runs.columns import TABLES
 from rtspindle.runs.raw import stored_info
 from rtspindle.runs.tables import Tables
@@ -111,6 +112,7 @@ class RunWriter:
             "run": run_id,
             "subject": config.subject,
             "seed": config.seed,
+            "uncued": uncued(config),
             "started_utc": _now(),
             "ended_utc": None,
             "resumed": [],

@@ -63,6 +63,8 @@ def _read_table(folder: Path, table_name: str) -> "pd.DataFrame":
             na_values=[NO_VALUE],
             keep_default_na=False,
         )
+        if "stimulus" in types and "stimulus" not in table:  # as in format 1
+            table["stimulus"] = pd.Series(index=table.index, dtype=str)
         for name in (name for name, kind in types.items() if kind is str):
             table[name] = table[name].str.removeprefix(TEXT_MARK)
         if "pulse" in table:

@@ -30,6 +30,7 @@ TEXT_MARK = "'"
 """Put before text that a spreadsheet would run as a formula, or a reader take for no value."""
 
 _TIME_DIGITS = 6
+_LEVEL, _FAINT = "level", 0.01  # a volume near the hearing threshold needs more decimals
 _TABLE_OF = {
     Group: "groups",
     Stimulus: "stimuli",
@@ -175,7 +176,8 @@ def read_rows(path: Path) -> list[dict[str, str]]:
 
 
 def _number_format(name: str, column: dict[str, Any]) -> str:
-    return "d" if name == "pulse" else f".{_TIME_DIGITS}f" if column.get("Units") == "s" else ".3f"
+    usual = f".{_TIME_DIGITS}f" if column.get("Units") == "s" else ".3f"
+    return {"pulse": "d", "level": _LEVEL}.get(name, usual)
 
 
 def cell_text(value: float | str | tuple[str, ...] | None, number_format: str) -> str:
@@ -183,6 +185,8 @@ def cell_text(value: float | str | tuple[str, ...] | None, number_format: str) -
         return NO_VALUE
     if isinstance(value, tuple):
         return one_line(json.dumps(value, ensure_ascii=False))
+    if number_format == _LEVEL and isinstance(value, float | int):
+        return f"{value:.7f}" if 0 < value < _FAINT else f"{value:.3f}"
     if not isinstance(value, str):
         return format(value, number_format)
     value = one_line(value)

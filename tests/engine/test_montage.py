@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rtspindle import UserError, detect
+from rtspindle import UserError, detect, report
 from rtspindle.config.signal import Montage
 from rtspindle.engine.montage import resolve_montage
 
@@ -95,3 +95,20 @@ def test_one_wild_channel_does_not_spoil_an_average_reference(night):
     )
     assert set(run.flags.query("onset > 1")["channel"]) <= {"Fz"}
     assert set(run.events["channel"]) == {"Cz", "Pz"}
+
+
+def test_a_weighted_channel_is_its_sum_and_has_the_faults_of_its_terms(night, tmp_path):
+    weights, samples = {"Cz": 1, "Fz": -0.5, "Pz": -0.25}, night.samples.copy()
+    settings = {"gate.mode": "open", "montage.weights": {"lap": weights}}
+    summed = samples[:, :3].astype(float) @ [weights[label] for label in night.labels[:3]]
+    direct = detect(summed, rate_hz=250, settings={"gate.mode": "open"}).events
+    run = detect(samples, rate_hz=250, labels=night.labels, settings=settings, channels=["lap"])
+    assert len(direct) > 30
+    np.testing.assert_allclose(run.events["onset"], direct["onset"], atol=0.02)
+
+    samples[30_000, 2] = np.nan
+    np.save(source := tmp_path / "night.npy", samples)
+    settings |= {"hardware.labels": night.labels}
+    run = detect(source, rate_hz=250, settings=settings, out=tmp_path / "run")
+    assert set(run.flags["channel"]) == {"Pz", "lap"}
+    assert "weighted Cz by 1" in report(tmp_path / "run").read_text(encoding="utf-8")

@@ -68,7 +68,7 @@ class Notice(Record):
     topic: Topic
     sample: int
     channel: int
-    code: int  # an Outcome, a Flag or a Stage
+    code: int  # an Outcome, a Flag, a Stage, or the number of a protocol's rule
     state: State
     serial: int
     trigger_s: float

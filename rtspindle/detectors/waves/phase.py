@@ -12,7 +12,7 @@ a pulse, the first few are left alone to learn from, and near misses keep the bi
 import math
 from typing import Annotated
 
-from rtspindle.config.protocol import Protocol
+from rtspindle.config.rule import Rule
 from rtspindle.detectors.common.clock import Clock, State
 from rtspindle.detectors.common.outbox import Outbox, Topic, outline, post
 from rtspindle.dsp import design
@@ -54,6 +54,7 @@ class Moment(Record):
 
 class Predictor(Record):
     enabled: bool
+    rule: int  # whose cues these are
     target: float  # radians
     min_amplitude_uv: float
     min_centile: float
@@ -141,7 +142,7 @@ def _forget(predictor: Predictor) -> None:
         predictor.covariance[index].values[index] = _PRIOR_VARIANCE
 
 
-def aim(predictor: Predictor, wanted: Protocol) -> None:
+def aim(predictor: Predictor, wanted: Rule) -> None:
     predictor.target = math.radians(wanted.phase_deg or 0)
     predictor.min_amplitude_uv, predictor.confidence = wanted.min_amplitude_uv, wanted.confidence
     predictor.min_centile = wanted.min_centile
@@ -195,7 +196,7 @@ def _cue(predictor: Predictor, moment: Moment, clock: Clock, outbox: Outbox) -> 
     moment.passed, moment.share = True, to_go / turn
     if moment.strength >= 1.0 and predictor.cues >= _PRACTICE_CUES:
         ahead_s = predictor.lead / clock.tick_hz + moment.share * clock.hop_s - clock.front_delay_s
-        notice = post(outbox, clock, Topic.PHASE, 0, 0)
+        notice = post(outbox, clock, Topic.PHASE, 0, predictor.rule)
         outline(notice.finding, clock.time_s + ahead_s, clock.time_s + ahead_s)
 
 

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from rtspindle.config.protocol import Protocol
+from rtspindle.config.rule import Rule
 from rtspindle.detectors.common.clock import Clock
 from rtspindle.detectors.common.outbox import Outbox, Topic, outline, post
 from rtspindle.dsp import design
@@ -15,6 +15,7 @@ from rtspindle.dsp.records import Many, Record
 
 class Troughs(Record):
     enabled: bool
+    rule: int  # whose cues these are
     min_depth_uv: float
     recent: int  # hops
     delay_s: float
@@ -27,7 +28,7 @@ class Troughs(Record):
     depths: Annotated[Many[float], RING]  # by hop
 
 
-def set_troughs(troughs: Troughs, wanted: Protocol, band_hz: design.Band, clock: Clock) -> None:
+def set_troughs(troughs: Troughs, wanted: Rule, band_hz: design.Band, clock: Clock) -> None:
     sos = design.slow_wave_pass(band_hz, clock.tick_hz)
     troughs.enabled, troughs.recent = True, round(wanted.deepest_in_s / clock.hop_s)
     set_cascade(troughs.band, sos)
@@ -52,4 +53,4 @@ def follow_troughs(
             if troughs.depths[slot(hop)] > before_uv:
                 return
         troughs.armed, time_s = False, clock.time_s - 1 / clock.tick_hz - troughs.delay_s
-        outline(post(outbox, clock, Topic.TROUGH, 0, 0).finding, time_s, time_s)
+        outline(post(outbox, clock, Topic.TROUGH, 0, troughs.rule).finding, time_s, time_s)

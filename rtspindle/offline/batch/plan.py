@@ -52,7 +52,7 @@ def plan_tasks(
     chosen = {name: _with_settings(options, swept) for name, swept in variants.items()}
     for each in chosen.values() if hardware or not any(map(Path.is_dir, paths)) else ():
         load_config(
-            hardware or "scalp-eeg",
+            hardware,
             preset=each["preset"],
             protocol=each["protocol"],
             files=each["files"],

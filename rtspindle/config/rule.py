@@ -1,0 +1,124 @@
+"""Settings for when a train starts: a cue, what else must hold, and a timing."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
+
+from rtspindle.config.base import Band, Settings, first_that_holds
+
+CueName = Literal["wave", "trough", "spindle", "spindle_end", "downstate", "theta_burst", "request"]
+Delay = Annotated[float, Field(ge=0, le=3600)]
+
+
+class Train(Settings):
+    """The pulses that one cue brings about."""
+
+    pulses: PositiveInt = Field(1, le=1000, description="How many pulses a train has.")
+    duration_s: PositiveFloat = Field(
+        0.05, le=10, description="Of each pulse, unless its stimulus has a duration of its own."
+    )
+    interval_s: PositiveFloat = Field(1, le=60, description="From one pulse's onset to the next.")
+
+    @model_validator(mode="after")
+    def _pulses_are_apart(self) -> Self:
+        if self.pulses > 1 and self.interval_s <= self.duration_s:
+            raise ValueError("interval_s must be longer than duration_s")
+        return self
+
+
+class Rule(Settings):
+    """The part of a protocol that can change from block to block."""
+
+    name: str = Field(description="The name that its pulses have as trial_type.")
+    cue: CueName = Field(description="What starts a train. With `request`, only requests do.")
+    phase_deg: float | None = Field(
+        None,
+        ge=-360,
+        le=360,
+        description="The phase to hit: 0 is the positive peak, 180 the trough.",
+    )
+    band_hz: Band | None = Field(None, description="Of the wave. For an event, its detector's.")
+    min_amplitude_uv: NonNegativeFloat = Field(0, description="The least size of a wave or trough.")
+    min_centile: float = Field(
+        0, ge=0, lt=1, description="A predicted wave must be larger than this share of NREM's."
+    )
+    confidence: NonNegativeFloat = Field(
+        1.6, description="A predicted wave must be this many times the prediction's RMS error."
+    )
+    deepest_in_s: float = Field(
+        0, ge=0, le=10, description="A trough must be the deepest this long."
+    )
+    min_channels: PositiveInt = Field(
+        1, description="An event must be under way on this many of the protocol's channels."
+    )
+    upstate_s: tuple[Delay, Delay] | None = Field(
+        None, description="[from, until]: a train must start so long after a downstate's trough."
+    )
+    after_spindle_s: float | None = Field(
+        None, ge=0, le=60, description="No train starts during a spindle, or this long after one."
+    )
+    delay_s: Delay | Literal["trough_to_peak"] = Field(
+        0, description="From the cue to the first pulse; or the calibration's trough_to_peak_s."
+    )
+    train: Train = Train()
+
+    @property
+    def event(self) -> str | None:
+        """The detector that the cue comes from."""
+        return None if self.cue in ("wave", "trough", "request") else self.cue.removesuffix("_end")
+
+    @property
+    def follows_signal(self) -> bool:
+        """Whether it needs the signal itself, and not only the detectors' events."""
+        return self.cue == "trough" or self.phase_deg is not None
+
+    @property
+    def follows_slow_waves(self) -> bool:
+        return self.cue in ("wave", "trough") or "downstate" in self.detectors
+
+    @property
+    def detectors(self) -> set[str]:
+        """Those that it needs."""
+        needed = {
+            self.event: True,
+            "downstate": self.event == "downstate" or self.upstate_s is not None,
+            "spindle": self.event == "spindle" or self.after_spindle_s is not None,
+        }
+        return {name for name, is_needed in needed.items() if name and is_needed}
+
+    @model_validator(mode="after")
+    def _every_setting_applies(self) -> Self:
+        aims, is_of_waves = self.phase_deg is not None, self.cue in ("wave", "trough")
+        first_that_holds(
+            {
+                "a wave needs phase_deg": self.cue == "wave" and not aims,
+                "a wave or a trough needs band_hz": is_of_waves and not self.band_hz,
+                f"phase_deg has no effect on a {self.cue}": aims
+                and self.cue in ("trough", "spindle_end", "request"),
+                "delay_s would spoil phase_deg; set one or the other": aims
+                and self.delay_s != 0
+                and not (self.cue == "wave" and self.phase_deg == 180),
+                "min_centile has no effect without phase_deg": self.min_centile and not aims,
+                "band_hz and min_amplitude_uv have no effect without phase_deg": not is_of_waves
+                and not aims
+                and (self.band_hz or self.min_amplitude_uv),
+                "deepest_in_s and trough_to_peak are for a trough": self.cue != "trough"
+                and (self.deepest_in_s or self.delay_s == "trough_to_peak"),
+                "min_channels is for a cue that is an event": self.min_channels > 1
+                and not self.event,
+                "upstate_s is [from, until]": self.upstate_s
+                and self.upstate_s[0] >= self.upstate_s[1],
+            }
+        )
+        return self
+
+
+class Block(Rule):
+    """One of the rules that take turns. Each is a `[[protocol.blocks]]` table.
+
+    It takes the protocol's keys from `name` to `train`. A block that has a `cue`, or `extends` a
+    protocol, starts afresh, and any other starts from the protocol's own values. Channels, stimuli,
+    volume, conditions and limits are always the protocol's.
+    """
+
+    duration_s: float = Field(ge=1, description="How long its turn lasts.")
