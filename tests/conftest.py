@@ -14,7 +14,7 @@ from rtspindle.engine import compile_engine
 from rtspindle.streams.lsl import CONFINED
 from tests.helpers import COMMAND
 
-pytest_plugins = ["tests.browser", "tests.rig"]
+pytest_plugins = ["tests.browser", "tests.devices", "tests.rig"]
 
 settings.register_profile(
     "quick",

@@ -190,8 +190,9 @@ class _Line:
 class Controller(AbstractContextManager["Controller"]):
     """Controls the run that publishes on `endpoint`.
 
-    Each method returns a heartbeat once the command has taken effect, or raises `UserError`. A
-    command that timed out is not carried out later, unless it disarms or lowers the volume.
+    A method returns once the command has taken effect, most with a heartbeat, or else raises
+    `UserError`. A command that timed out is not carried out later, unless it disarms or lowers the
+    volume.
     """
 
     def __init__(
@@ -230,6 +231,16 @@ class Controller(AbstractContextManager["Controller"]):
         """
         check_given_stage(stage, lasts_s)
         return self._ask("stage", stage=stage, lasts_s=float(lasts_s))
+
+    def stimulate(self, stimulus: str | None = None, *, within_s: float = 0.5) -> str | None:
+        """Ask for a train now: of the stimulus with this name, or else of the next in turn.
+
+        Return the reason if a guard withholds it, or else None. It may still be drawn as a sham.
+        If the run cannot take the request `within_s`, it is refused and never carried out.
+        """
+        answer = self._remote.order("stimulate", self._timeout_s, within_s, stimulus=stimulus)
+        reason: str | None = answer["withheld"]
+        return reason
 
     def close(self) -> None:
         self._remote.close()

@@ -1,6 +1,7 @@
 """A client's end of the control socket."""
 
 import json
+import math
 from collections.abc import Mapping
 from os import PathLike
 from time import monotonic
@@ -92,11 +93,13 @@ class Remote:
             raise UserError(answer["error"])
         return answer
 
-    def order(self, op: str, timeout_s: float = 5, **fields: Any) -> dict[str, Any]:
+    def order(
+        self, op: str, timeout_s: float = 5, within_s: float = math.inf, **fields: Any
+    ) -> dict[str, Any]:
         """As `ask`, for a command. One that times out is carried out only if that is safer."""
         if op == "disarm":
             return self._insist(op, timeout_s, "It is disarmed as soon as it wakes.", **fields)
-        deadline_s, may_be_safer = monotonic() + timeout_s, is_volume(fields.get("key", ""))
+        asked_s, may_be_safer = monotonic(), is_volume(fields.get("key", ""))
         quieter = "If this lowers the volume, it is applied as soon as the run wakes."
         try:
             clock_s = self.ask("status", timeout_s)["clock"]
@@ -104,8 +107,9 @@ class Remote:
             if not may_be_safer:
                 raise NoAnswerError(f"{error} The command is not applied.") from None
             return self._insist(op, 0.1, quieter, expires=0, **fields)
-        left_s = max(deadline_s - monotonic(), timeout_s / 2)
-        fields["expires"] = clock_s + _SHARE_TO_APPLY * left_s
+        waited_s = monotonic() - asked_s
+        left_s = max(timeout_s - waited_s, timeout_s / 2)
+        fields["expires"] = clock_s + min(_SHARE_TO_APPLY * left_s, within_s - waited_s)
         if may_be_safer:
             return self._insist(op, left_s, quieter, **fields)
         return self.ask(op, left_s, **fields)

@@ -6,7 +6,7 @@ other run.
 
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, PositiveInt
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt
 
 from rtspindle.messages import GIVEN_STAGE_S, StageName
 
@@ -54,6 +54,30 @@ class GiveStage(Order):
     lasts_s: float = Field(GIVEN_STAGE_S, gt=0, description="Then the gate shuts.")
 
 
+class AskStimulus(Order):
+    """Answered likewise, and with `withheld`: the reason if a guard has refused it, or else null.
+
+    A blinded run gives only the reasons that its heartbeat shows anyway.
+    """
+
+    op: Literal["stimulate"]
+    stimulus: Text | None = Field(None, description="Its name. Unset, it is the next in turn.")
+
+
+class GetProgramme(_Request):
+    """Answered with the protocol's `stimuli` and `masking`, as in its settings."""
+
+    op: Literal["programme"]
+
+
+class GetSound(_Request):
+    """Answered with `base64`: some of the file's bytes from `start` on. Empty at its end."""
+
+    op: Literal["sound"]
+    wav: Annotated[str, Field(max_length=4096, description="As the programme has it.")]
+    start: NonNegativeInt = 0
+
+
 class Fetch(_Request):
     """Answered with `messages`: those from `first` on that have been logged, up to 500."""
 
@@ -70,6 +94,9 @@ class Report(BaseModel):
 
     id: Text | None = None
     fired: Annotated[float, Field(ge=-1e12, le=1e12)] | None = None
+    faded: Annotated[float, Field(ge=-1e12, le=1e12)] | None = Field(
+        None, description="In a second report: when a pulse was ended early."
+    )
     reason: Text | None = None
     at_output: bool = Field(False, description="Whether the output itself dropped it.")
     duration: Annotated[float, Field(ge=0, le=1e3)] = 0
@@ -89,5 +116,14 @@ class CheckIn(_Request):
 
 
 Request = Annotated[
-    Simple | SetThreshold | AddNote | GiveStage | Fetch | CheckIn, Field(discriminator="op")
+    Simple
+    | SetThreshold
+    | AddNote
+    | GiveStage
+    | AskStimulus
+    | GetProgramme
+    | GetSound
+    | Fetch
+    | CheckIn,
+    Field(discriminator="op"),
 ]

@@ -36,6 +36,7 @@ class Layout(TypedDict):
     channels: list[str]
     emg_channels: list[str]
     protocol_channels: list[str]
+    stimuli: list[str]
     budgets_s: dict[str, float]
     start_s: float
 

@@ -112,6 +112,7 @@ class StimulusMessage(Decision):
     level: float
     channel: str | None
     cue_id: str | None
+    stimulus: str | None
     due: float
     expires: float
     blinded: bool
@@ -129,6 +130,31 @@ class StageMessage(Decision):
 
     stage: StageName
     onset: float
+
+
+class Volume(TypedDict):
+    """As shares of the output's full scale. `start` is the first train's, within `highest`.
+
+    `highest` is what the masking noise leaves of the `ceiling`. `start_db` and `highest_db` are
+    over the hearing threshold, if the level is set in dB. `rises` is whether it is ramped up.
+    """
+
+    start: float
+    highest: float
+    ceiling: float
+    masking: float
+    start_db: float | None
+    highest_db: float | None
+    rises: bool
+
+
+class DeliveryCounts(TypedDict):
+    """Of active pulses; or, if blinded, of sham ones too. Lateness is of the last 50 delivered."""
+
+    delivered: int
+    missed: int
+    median_late_s: float | None
+    most_late_s: float | None
 
 
 class HealthMessage(Envelope):
@@ -154,6 +180,8 @@ class HealthMessage(Envelope):
     armed: bool
     pulses: int
     stimulators: list[str]
+    volume: Volume | None
+    delivery: DeliveryCounts | None
     control: str
     traces: str
     last_seq: dict[str, int]

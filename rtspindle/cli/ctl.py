@@ -3,9 +3,10 @@
 import json
 from enum import StrEnum
 from itertools import count
+from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 from rtspindle.bus import DEFAULT_ENDPOINT, is_volume
 from rtspindle.bus.blinding import unrevealing
@@ -22,13 +23,14 @@ class Action(StrEnum):
     set = "set"
     note = "note"
     stage = "stage"
+    stimulate = "stimulate"
 
 
 def ctl(
     action: Annotated[Action, Argument(help="What to do.")],
     words: Annotated[
         list[str] | None,
-        Argument(metavar="[KEY=VALUE | TEXT | STAGE]", help="For set, note or stage."),
+        Argument(metavar="[KEY=VALUE | TEXT | STAGE | STIMULUS]", help="For the last four."),
     ] = None,
     endpoint: Annotated[str, Option(metavar="E", help="The run's --publish.")] = DEFAULT_ENDPOINT,
     as_json: Annotated[bool, Option("--json", help="Print the status as JSON.")] = False,
@@ -38,9 +40,10 @@ def ctl(
         Option(metavar="SECONDS", help="How long a stage holds, if not 60. Then the gate shuts."),
     ] = None,
 ) -> None:
-    """Ask a live run how it is, arm or disarm it, change a threshold, or give a note or a stage.
+    """Ask a live run how it is, arm or disarm it, or give it a setting, note, stage or request.
 
     A stage is wake, n2, n3, nrem, rem or unknown. `auto` hands back to the run's own stager.
+    `stimulate` asks for a stimulus, and exits with 1 if a guard withholds it.
     """
     from rtspindle.bus.client import Controller
     from rtspindle.bus.remote import NoAnswerError, is_held
@@ -56,6 +59,8 @@ def ctl(
         check_given_stage(text := text.lower(), lasts_s)
     elif lasts is not None:
         raise UserError("--lasts is for a stage, as in: ctl stage n3 --lasts 120")
+    if action == Action.stimulate:
+        return _stimulate(endpoint, keys, text or None)
     if bool(text) != (action in (Action.set, Action.note, Action.stage)):
         raise UserError(
             f"{action} takes {'no words' if text else 'some text'}. --endpoint chooses the run."
@@ -80,3 +85,16 @@ def ctl(
     if text:
         output.say(f"Recorded at {output.clock_text(health['signal_s'])}: {text}")
     print(json.dumps(unrevealing(health)) if as_json else status_text(health).plain)
+    return None
+
+
+def _stimulate(endpoint: str, keys: Path | None, name: str | None) -> None:
+    from rtspindle.bus.client import Controller
+    from rtspindle.runs.columns import STIMULI
+
+    with Controller(endpoint, keys=keys) as run:
+        reason = run.stimulate(name)
+    if reason:
+        print(f"Withheld ({reason}). {STIMULI['reason']['Levels'].get(reason, '')}")
+        raise Exit(1)
+    print("The request is recorded. stimuli.tsv says what came of it.")

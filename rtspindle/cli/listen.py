@@ -102,11 +102,9 @@ def format_decision(message: Mapping[str, Any]) -> str:
     if (topic := message["topic"]) in ("state", "stage"):
         return f"{message['onset']:10.3f} s  {topic:<12} {message[topic]}"
     if message["topic"] == "stimulus":
-        return (
-            "{onset:10.3f} s  stimulus     pulse {pulse}  {status:<10} level {level:g}".format_map(
-                message
-            )
-        )
+        line = "{onset:10.3f} s  stimulus     pulse {pulse}  {status:<10} level {level:g}"
+        name = message.get("stimulus")
+        return line.format_map(message) + (output.printable(f"  {name}") if name else "")
     if message["topic"].startswith("group"):
         where = " ".join(filter(None, (message["extent"], message["region"], message["reason"])))
         kind, channels = message["trial_type"], listing(message["channels"])

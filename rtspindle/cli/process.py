@@ -6,8 +6,6 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-_GIL_TURN_S = 0.0002
-
 
 def on_interrupt(stop: Callable[[], None]) -> None:
     """Call `stop` on Ctrl-C, on SIGTERM, and when the terminal closes (unless under nohup)."""
@@ -29,7 +27,9 @@ def outlive_terminal() -> None:
 
 def favour_urgent_threads() -> None:
     """Shorten the time for which one thread may keep another waiting."""
-    sys.setswitchinterval(_GIL_TURN_S)
+    from rtspindle.stimulators.output import GIL_TURN_S
+
+    sys.setswitchinterval(GIL_TURN_S)
 
 
 @contextmanager

@@ -34,6 +34,9 @@ def run(
     markers: Annotated[
         str | None, Option(metavar="A,B", help="Other LSL streams to record.")
     ] = None,
+    log_stream: Annotated[
+        str | None, Option(metavar="NAME", help="Log every pulse and sham on this LSL stream.")
+    ] = None,
     files: opt.Files = None,
     assignments: opt.Assignments = None,
     channels: opt.Channels = None,
@@ -62,9 +65,10 @@ def run(
         )
     settings = opt.gather_settings(assignments, channels, unit, stream, seed, subject)
     settings |= {"stream.markers": markers} if markers else {}
+    settings |= {"outputs.log": log_stream} if log_stream else {}
     config = None
     if not resume or profile or preset or protocol or files or settings:
-        profile = opt.required_profile(profile)
+        profile = opt.required_profile(profile, files=files)
         config = load_config(
             profile, preset=preset, protocol=protocol, files=files or (), settings=settings
         )

@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
@@ -12,19 +12,32 @@ from rtspindle.cli import output, process
 from rtspindle.errors import UserError
 
 if TYPE_CHECKING:
-    from rtspindle.stimulators.output import Output
+    from rtspindle.config.study import Outputs
 
 
 def stim(
     endpoint: opt.Endpoint = DEFAULT_ENDPOINT,
-    sound: Annotated[bool, Option("--sound", help="Play bursts of pink noise.")] = False,
-    wav: Annotated[Path | None, Option(metavar="FILE", help="Play this WAV file.")] = None,
+    sound: Annotated[
+        bool, Option("--sound", help="Play the run's sounds, or else bursts of pink noise.")
+    ] = False,
+    wav: Annotated[
+        Path | None, Option(metavar="FILE", help="Play this WAV file, cut to each pulse.")
+    ] = None,
     device: Annotated[str | None, Option(metavar="NAME", help="The sound device.")] = None,
+    trigger_channel: Annotated[
+        int | None, Option(metavar="N", min=3, help="The device's output for a third track.")
+    ] = None,
     serial: Annotated[str | None, Option(metavar="PORT", help="Send TTL pulses here.")] = None,
     baud: Annotated[int, Option(metavar="N", help="The port's speed.")] = 115200,
     code: Annotated[int, Option(metavar="BYTE", help="Written for a pulse; 0 ends it.")] = 1,
+    message: Annotated[
+        str | None, Option(metavar="TEXT", help=r"Written instead, such as mh\x01\x00.")
+    ] = None,
     line: Annotated[str | None, Option(metavar="rts|dtr", help="Raise this line instead.")] = None,
     marker: Annotated[str | None, Option(metavar="STREAM", help="Send LSL markers.")] = None,
+    files: Annotated[
+        list[Path] | None, Option("--config", metavar="FILE", help="Drive this file's [outputs].")
+    ] = None,
     test: Annotated[int, Option(metavar="N", min=0, help="Fire so many test pulses, and end.")] = 0,
     level: Annotated[float, Option(min=0, max=1, help="Of the test pulses.")] = 0.1,
     follow: Annotated[
@@ -35,41 +48,62 @@ def stim(
     lsl_scope: opt.LslScope = None,
     lsl_hosts: opt.LslHosts = None,
 ) -> None:
-    """Deliver a run's stimuli as sound, TTL pulses or LSL markers."""
+    """Deliver a run's stimuli as sound, TTL pulses or LSL markers, or as several at once."""
     from rtspindle.cli.status import show_log
+    from rtspindle.config.load import load_outputs
     from rtspindle.stimulators.client import Stimulator
+    from rtspindle.stimulators.opening import open_outputs
 
-    if [sound or bool(wav), bool(serial), bool(marker)].count(True) != 1:
+    of_port = _given(
+        baud=None if baud == 115200 else baud,
+        code=None if code == 1 else code,
+        line=line,
+        message=message,
+    )
+    has_sound = bool(sound or wav or device or trigger_channel)
+    if (has_sound and not (sound or wav or files)) or (of_port and not serial):
         raise UserError(
-            "Choose one output: --sound, --wav, --serial or --marker. Start a client for each."
+            "--device and --trigger-channel are for sound, and --baud, --code, --message and "
+            "--line are for --serial."
         )
-    if (device and not (sound or wav)) or (not serial and (baud, code, line) != (115200, 1, None)):
-        raise UserError("--device is for sound, and --baud, --code and --line are for --serial.")
-    chosen: Output
-    if serial:
-        from rtspindle.stimulators.ttl import SerialOutput, opening_warning
-
-        if (warning := opening_warning(serial, line)) and sys.stdin and sys.stdin.isatty():
-            output.say(f"{warning} Press Enter to open it.")
-            sys.stdin.readline()
-        chosen = SerialOutput(serial, baud=baud, code=code, line=line)
-    elif marker:
-        from rtspindle.stimulators.marker import MarkerOutput
-
+    number = int(device) if device and device.isdecimal() else device
+    flags = {
+        "sound": _given(device=number, trigger_channel=trigger_channel) if has_sound else None,
+        "serial": _given(port=serial, **of_port) if serial else None,
+        "marker": marker,
+    }
+    wanted = load_outputs(files or (), _given(**flags))
+    if not wanted.deliver:
+        raise UserError(
+            "Choose one output or several: --sound, --wav, --serial, --marker, or a --config that "
+            "has [outputs]."
+        )
+    if wanted.marker:
         opt.reach_lsl(lsl_scope, lsl_hosts)
-        chosen = MarkerOutput(marker)
-    else:
-        from rtspindle.stimulators.sound import SoundOutput
-
-        chosen = SoundOutput(wav, device=int(device) if device and device.isdecimal() else device)
-    stimulator = Stimulator(chosen, endpoint, keys=keys, name=name)
-    process.on_interrupt(stimulator.stop)
-    process.favour_urgent_threads()
-    output.say(f"{chosen.description} Listening on {endpoint}.")
+    confirm_opening(wanted)
     with show_log():
+        opened = open_outputs(wanted, wav)
+        stimulator = Stimulator(opened, endpoint, keys=keys, name=name)
+        process.on_interrupt(stimulator.stop)
+        process.favour_urgent_threads()
+        output.say(f"{' '.join(each.description for each in opened)} Listening on {endpoint}.")
         if not test:
             stimulator.run(follow=follow)
         elif stimulator.test(test, level=level):
             print("The test pulses are in the run's deliveries.tsv. Next: rtspindle delay")
         else:
             print("The test pulses went out. No run was there to record them.")
+
+
+def confirm_opening(wanted: "Outputs") -> None:
+    """Wait for the operator, if to open a port would fire what is wired to it."""
+    from rtspindle.stimulators.ttl import opening_warning
+
+    warning = wanted.serial and opening_warning(wanted.serial.port, wanted.serial.line)
+    if warning and sys.stdin and sys.stdin.isatty():
+        output.say(f"{warning} Press Enter to open it.")
+        sys.stdin.readline()
+
+
+def _given(**values: Any) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if value is not None}

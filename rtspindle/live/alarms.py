@@ -21,6 +21,7 @@ LONG_LEAD_S = 0.2
 
 _SAME_MISHAP_S = 3.0  # faults this close together count once
 _FORGOTTEN_S = 180.0
+_CONNECTING_S = 2.0  # for a client that was there first to hear of the run
 _REMEMBERED_PULSES = 8
 _GAPS, _GAPS_WITHIN_S = 3, 60.0
 _FLAGGED_S, _FLAGGED_WITHIN_S = 30.0, 40.0
@@ -45,6 +46,7 @@ _DROPPED = {
     "too_early": "they seem to be due far too early. Are the stream's times right?",
     "no_clock": "it cannot read the run's clock (no_clock). Look at the network.",
     "no_heartbeat": "it misses the run's heartbeats (no_heartbeat). Look at the network.",
+    "partly": "one of its outputs misses them. Look at its devices and its computer's load.",
     "unreported": "they go unreported, so it may be stuck. Start it again.",
 }
 
@@ -57,6 +59,8 @@ class Facts:
     armed: bool
     clients: Sequence[str]
     gone_clients: Sequence[str] = ()
+    has_outputs: bool = False
+    """Whether the settings name outputs, which `night` would open again by itself."""
     trouble: str | None = None
     """Why a stream that is there is not being taken."""
     wrong_rates_hz: tuple[float, float] | None = None
@@ -106,10 +110,12 @@ class _Record:
 class Alarms:
     def __init__(self, protocol: Protocol | None) -> None:
         self._is_blinded = bool(protocol and protocol.blinded)
-        self._aims = bool(protocol and protocol.phase_deg is not None)
+        self._aims = (
+            any(rule.phase_deg is not None for rule in protocol.rules) if protocol else False
+        )
         self._gaps_s: deque[float] = deque(maxlen=_GAPS)
         self._flagged: deque[tuple[float, float]] = deque()  # when, and for how long
-        self._reviewed_s = math.inf
+        self._reviewed_s = self._first_s = math.inf
         self._pulse_alarms: list[str] = []
         self._step = -math.inf
         self._forget_pulses()
@@ -127,11 +133,12 @@ class Alarms:
 
     def hear_clients(self, outcomes: Iterable[Outcome], now_s: float) -> None:
         for client, reason, at_output in outcomes:
-            if reason not in ("disarmed", "stopped"):
+            if reason not in ("disarmed", "stopped", "gate_closed", "no_signal"):
                 self._dropped[client, at_output].add(reason, now_s)
 
     def review(self, facts: Facts, now_s: float) -> tuple[str, ...]:
         """Call about twice a second."""
+        self._first_s = min(self._first_s, now_s)
         alarms = [*self._of_recording(facts, now_s)]
         if facts.is_doubted:
             alarms.append(
@@ -140,7 +147,9 @@ class Alarms:
             )
         alarms += facts.of_engine
         if facts.armed:
-            alarms += [*_of_clients(facts), *self._of_flags(facts, now_s)]
+            if facts.stream != "waiting" or now_s - self._first_s > _CONNECTING_S:
+                alarms += _of_clients(facts)
+            alarms += self._of_flags(facts, now_s)
             if self._aims and facts.measured_lead_s > LONG_LEAD_S:
                 alarms.append(
                     f"FEW OR NO PULSES CAN BE AIMED: the rig needs a lead of over {LONG_LEAD_S} s. "
@@ -230,7 +239,10 @@ def of_disk(disk: DiskState) -> Iterator[str]:
 
 def _of_clients(facts: Facts) -> Iterator[str]:
     if not facts.clients:
-        yield "ARMED, BUT NO STIMULATOR IS CONNECTED. Start one with: rtspindle stim"
+        fix = "Start one with: rtspindle stim"
+        if facts.has_outputs:  # a second client would double every pulse once the first is back
+            fix = "Look at the outputs' cables, and at the terminal for what has failed."
+        yield f"ARMED, BUT NO STIMULATOR IS CONNECTED. {fix}"
         return
     for name in facts.gone_clients:
         yield f"THE STIMULATOR {name} HAS GONE. Start it again; or disarm and arm, to do without."

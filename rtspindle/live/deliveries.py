@@ -1,18 +1,21 @@
 """What became of each pulse that was ordered, and which stimulus clients are there."""
 
+import statistics
 import threading
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from rtspindle.bus.requests import CheckIn, Report
+from rtspindle.bus.wire import DeliveryCounts
 from rtspindle.messages import Delivery, Stimulus
 
 _PRESENT_S = 2.0
 _OVERDUE_S = 3.0  # after a pulse has ended, for a client that is there to report on it
 _REPORT_WITHIN_S = 60.0
 _MOST_CLIENTS = 64
+_RECENT_PULSES = 50
 
 
 class Outcome(NamedTuple):
@@ -40,6 +43,8 @@ class _Order:
     due_s: float
     awaited: set[str] = field(default_factory=set)  # the clients that have yet to report
     reporters: set[str] = field(default_factory=set)
+    faders: set[str] = field(default_factory=set)
+    fate: str | None = None  # as it is counted: delivered or missed
 
 
 class Deliveries:
@@ -48,7 +53,9 @@ class Deliveries:
     Clients report on sham pulses too, so that a failure shows nothing of the condition.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, is_blinded: bool = False) -> None:
+        self._is_blinded, self._fates = is_blinded, Counter[str]()
+        self._errors_s: deque[float] = deque(maxlen=_RECENT_PULSES)
         self._lock = threading.Lock()
         self._orders: dict[str, _Order] = {}
         self._clients: dict[str, _Client] = {}  # by instance
@@ -80,6 +87,15 @@ class Deliveries:
                 self._expected.clear()
             return sorted(self._expected - Counter(_without_process(each.name) for each in present))
 
+    def counts(self) -> DeliveryCounts:
+        with self._lock:
+            return DeliveryCounts(
+                delivered=self._fates["delivered"],
+                missed=self._fates["missed"],
+                median_late_s=statistics.median(self._errors_s) if self._errors_s else None,
+                most_late_s=max(self._errors_s, default=None),
+            )
+
     @property
     def awaited(self) -> bool:
         with self._lock:
@@ -109,6 +125,7 @@ class Deliveries:
                     silent = (c for key, c in self._present(now_s).items() if key in order.awaited)
                     self._outcomes += (Outcome(c.name, "unreported", False) for c in silent)
                     order.awaited.clear()
+                    self._count(order, None)
                 if since_s > _REPORT_WITHIN_S:
                     del self._orders[key]
                     if not order.reporters and order.stimulus.status == "active":
@@ -128,15 +145,37 @@ class Deliveries:
         client = self._clients[instance]
         if report.id is None:
             self._take_test(report, client)
-        elif (order := self._orders.get(report.id)) and instance not in order.reporters:
+        elif not (order := self._orders.get(report.id)):
+            return
+        elif report.faded is not None:
+            if instance not in order.faders:
+                order.faders.add(instance)
+                self._rows.append(_faded(order, report, client.name))
+        elif instance not in order.reporters:
             order.reporters.add(instance)
             order.awaited.discard(instance)
-            way = None if report.at_output else report.reason
-            self._outcomes.append(Outcome(client.name, way, False))
-            if order.stimulus.status == "active":
-                self._rows.append(_row(order, report, client.name))
-                if not way:
-                    self._outcomes.append(Outcome(client.name, report.reason, True))
+            self._take_outcome(order, report, client.name)
+
+    def _take_outcome(self, order: _Order, report: Report, client: str) -> None:
+        if report.fired is not None or not order.awaited:
+            self._count(order, report.fired)
+        way = None if report.at_output else report.reason
+        self._outcomes.append(Outcome(client, way, False))
+        if order.stimulus.status == "active":
+            self._rows.append(_row(order, report, client))
+            if not way:
+                self._outcomes.append(Outcome(client, report.reason, True))
+
+    def _count(self, order: _Order, fired_s: float | None) -> None:
+        """A pulse counts once. A report that comes late can still make it a delivered one."""
+        is_counted = self._is_blinded or order.stimulus.status == "active"
+        if not is_counted or order.fate == "delivered":
+            return
+        self._fates["missed"] -= order.fate == "missed"
+        order.fate = "missed" if fired_s is None else "delivered"
+        self._fates[order.fate] += 1
+        if fired_s is not None:
+            self._errors_s.append(fired_s - order.due_s)
 
     def _take_test(self, report: Report, client: _Client) -> None:
         if report.fired is None or report.fired in client.tests_s:
@@ -152,6 +191,11 @@ class Deliveries:
 
 def unreported(stimulus: Stimulus) -> Delivery:
     return _row(_Order(stimulus, 0), Report(), None)
+
+
+def _faded(order: _Order, report: Report, client: str) -> Delivery:
+    onset_s = order.stimulus.onset + (report.faded or 0) - order.due_s
+    return replace(_row(order, report, client), onset=onset_s, duration=0, status="faded")
 
 
 def _without_process(client: str) -> str:
@@ -172,4 +216,5 @@ def _row(order: _Order, report: Report, client: str | None) -> Delivery:
         error_s=error_s,
         client=client,
         id=stimulus.id,
+        stimulus=stimulus.stimulus,
     )

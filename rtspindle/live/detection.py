@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from rtspindle.bus import is_volume
 from rtspindle.config import Config
-from rtspindle.config.protocol import Level
+from rtspindle.config.load import amend
 from rtspindle.engine import Engine, repeat_command
 from rtspindle.files.recording import Piece
 from rtspindle.live.intake import Block
@@ -70,7 +70,8 @@ class Detection:
         self.notes += [*self.engine.notes, *filter_warnings(config, self.engine)]
         self.accountant, self._meter = Accountant(config, header.rate_hz, clock), LeadMeter()
         self._received, self._is_held = 0, False
-        self.volume = config.protocol.level if config.protocol else Level()
+        self.protocol = config.protocol
+        """With the volume as it is now."""
         self._measured_s: float | None = None
         self.flags: dict[str, FlagName] = {}
         self.counts: Counter[str] = Counter()
@@ -101,15 +102,17 @@ class Detection:
         self._count(messages)
         return messages
 
-    def command(self, command: Command) -> None:
+    def command(self, command: Command) -> list[Message]:
         """Apply a command before the next sample, and record it. A bad one raises `UserError`."""
         messages = self.engine.command(command)
         self._audience.keep_command(command, self._received)
         self._remember(command)
         self._announce(messages)
+        return messages
 
     def lowers_volume(self, change: Change) -> bool:
-        now = {f"protocol.level.{key}": value for key, value in self.volume}
+        level = self.protocol.level if self.protocol else ()
+        now = {f"protocol.level.{key}": value for key, value in level if value is not None}
         return change.key in now and change.value <= now[change.key]
 
     def take(self, block: Block, *, may_stimulate: bool = True) -> None:
@@ -157,7 +160,8 @@ class Detection:
             case Lead(lead_s):
                 self._measured_s = lead_s
             case Change(key, value) if is_volume(key):
-                self.volume = self.volume.model_copy(update={key.rpartition(".")[2]: value})
+                config = self._config.model_copy(update={"protocol": self.protocol})
+                self.protocol = amend(config, {key: value}).protocol
 
     def _announce(self, messages: list[Message]) -> None:
         sent = []

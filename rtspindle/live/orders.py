@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from rtspindle.bus import is_volume
 from rtspindle.errors import UserError
-from rtspindle.messages import Arm, Change, Command
+from rtspindle.messages import Arm, Change, Command, Message
 
 _PATIENCE_S = 3.0
 _ANSWER_S = 0.2  # for a command that was begun just in time
@@ -16,7 +16,7 @@ _ANSWER_S = 0.2  # for a command that was begun just in time
 class _Order(NamedTuple):
     command: Command
     expires_s: float
-    done: Future[None]
+    done: Future[list[Message]]
 
 
 class Orders:
@@ -26,15 +26,15 @@ class Orders:
         self._clock = clock
         self._waiting: deque[_Order] = deque()
 
-    def submit(self, command: Command, expires_s: float | None) -> None:
-        """Wait until it has taken effect, or raise `UserError`."""
+    def submit(self, command: Command, expires_s: float | None) -> list[Message]:
+        """Wait until it has taken effect, and return what the engine said; or raise `UserError`."""
         latest_s = self._clock() + _PATIENCE_S
         order = _Order(
             command, latest_s if expires_s is None else min(expires_s, latest_s), Future()
         )
         self._waiting.append(order)
         try:
-            order.done.result(_PATIENCE_S + _ANSWER_S)
+            return order.done.result(_PATIENCE_S + _ANSWER_S)
         except TimeoutError:
             outcome = "It is not applied."
             if command == Arm(False):
@@ -44,7 +44,9 @@ class Orders:
             raise UserError(f"The run is busy. {outcome}") from None
 
     def carry_out(
-        self, apply: Callable[[Command], None], lowers_volume: Callable[[Change], bool] | None
+        self,
+        apply: Callable[[Command], list[Message]],
+        lowers_volume: Callable[[Change], bool] | None,
     ) -> None:
         """`lowers_volume` is None until the run has begun. A change of volume waits for that."""
         for _ in range(len(self._waiting)):
@@ -58,11 +60,11 @@ class Orders:
             try:
                 if self._clock() > expires_s and not is_safer:
                     raise UserError("The run was held up, and the command is too old to apply.")
-                apply(command)
+                messages = apply(command)
             except UserError as error:
                 done.set_exception(error)
             else:
-                done.set_result(None)
+                done.set_result(messages)
 
 
 def _is_of_volume(command: Command) -> bool:

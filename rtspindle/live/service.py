@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from rtspindle.bus import DEFAULT_ENDPOINT, requests
+from rtspindle.bus.blinding import unrevealing_reason
 from rtspindle.bus.control import ControlSocket
 from rtspindle.bus.publisher import Publisher
 from rtspindle.bus.remote import Keys
@@ -26,11 +27,13 @@ from rtspindle.live.awake import kept_awake
 from rtspindle.live.deliveries import Deliveries
 from rtspindle.live.markers import MarkerCollector
 from rtspindle.live.orders import Orders
+from rtspindle.live.pulse_log import PulseLog
 from rtspindle.live.resume import Survivor
 from rtspindle.live.session import Plan, Session, Surroundings
-from rtspindle.live.status import Heart, Status
+from rtspindle.live.sounds import Sounds
+from rtspindle.live.status import Heart, Status, volume_of
 from rtspindle.live.traces import TraceSocket
-from rtspindle.messages import Arm, Change, Command, GivenStage, Note
+from rtspindle.messages import Arm, Change, Command, GivenStage, Message, Note, Stimulate, Stimulus
 from rtspindle.runs.folder import Info, check_vacant, new_run_id
 from rtspindle.streams import lsl
 from rtspindle.streams.connection import Connection
@@ -38,6 +41,7 @@ from rtspindle.streams.connection import Connection
 _WAIT_S = 0.05
 _HINT_S = 3.0
 _LAST_REPORTS_S = 1.5
+_REQUEST_WITHIN_S = 0.5  # for a request for a stimulus that has no expiry of its own
 
 log = logging.getLogger("rtspindle")
 
@@ -70,7 +74,10 @@ class Service:
                 stack.callback(self._plan.survivor.lock.close)
                 known = self._plan.survivor.endpoints
                 publish, control = publish or known.get("publish"), control or known.get("control")
-            publish = publish or DEFAULT_ENDPOINT
+            protocol, log_name = self._plan.config.protocol, self._plan.config.outputs.log
+            self._sounds = Sounds(protocol, is_resumed=bool(self._plan.survivor))
+            self._pulse_log = stack.enter_context(closing(PulseLog(log_name))) if log_name else None
+            publish = publish or self._plan.config.study.publish or DEFAULT_ENDPOINT
             server, run_id = stack.enter_context(closing(Server(keys))), new_run_id()
             self._publisher = stack.enter_context(closing(Publisher(server, publish, run_id)))
             self._control = stack.enter_context(
@@ -82,13 +89,16 @@ class Service:
             self._sockets = stack.pop_all()
         endpoints = {"publish": self._publisher.endpoint, "control": control}
         self._plan = replace(self._plan, endpoints=endpoints)
-        protocol = self._plan.config.protocol
         self._stopping, self._orders = threading.Event(), Orders(self._clock)
-        self._deliveries, self._alarms = Deliveries(), Alarms(protocol)
+        self._deliveries = Deliveries(is_blinded=bool(protocol and protocol.blinded))
+        self._alarms = Alarms(protocol)
         self._is_armed, self._is_doubted, self._has_begun = armed, False, False
         self._session: Session | None = None
         self._early: deque[tuple[str, bytes]] = deque(maxlen=10_000)  # heartbeats before a folder
-        status = Status(protocol=protocol.name, blinded=protocol.blinded) if protocol else Status()
+        status = Status()
+        if protocol:
+            volume = volume_of(protocol)
+            status = Status(protocol=protocol.name, blinded=protocol.blinded, volume=volume)
         sockets = {"control": self._control.endpoint, "traces": self._traces.endpoint}
         self._heart = Heart(status, self._publisher, sockets)
         self.endpoint = self._publisher.endpoint
@@ -103,6 +113,10 @@ class Service:
         """End the run cleanly. Any thread or signal handler may call this."""
         self._stopping.set()
 
+    def close(self) -> None:
+        """Give up a service that is not going to be run."""
+        self._sockets.close()
+
     def run(self) -> Info | None:
         """Run to the end, and return run.json; or None if stopped before a stream was found."""
         with self._sockets, kept_awake(), ExitStack() as stack:
@@ -115,7 +129,9 @@ class Service:
                 self._control.serve(self._answer)
                 if connection := self._find():
                     stack.enter_context(closing(connection))
-                    around = Surroundings(self._publisher, self._deliveries, self._alarms, markers)
+                    around = Surroundings(
+                        self._publisher, self._deliveries, self._alarms, markers, self._pulse_log
+                    )
                     gc.collect()
                     self._session = Session(self._plan, connection, around)
                     self._begin(self._session)
@@ -214,7 +230,12 @@ class Service:
         clients = tuple(self._deliveries.clients(now_s))
         gone = self._deliveries.gone(now_s, armed=self._is_armed)
         status = replace(self.status, status=stream, armed=self._is_armed, stimulators=clients)
-        facts = Facts(stream, self._is_armed, clients, gone, is_doubted=self._is_doubted)
+        if status.protocol:
+            status = replace(status, delivery=self._deliveries.counts())
+        has_outputs = self._plan.config.outputs.deliver
+        facts = Facts(
+            stream, self._is_armed, clients, gone, has_outputs, is_doubted=self._is_doubted
+        )
         if session:
             rows, outcomes = self._deliveries.collect(now_s)
             session.recorder.add_entries(rows)
@@ -232,17 +253,22 @@ class Service:
         session = self._session if self._has_begun else None
         self._orders.carry_out(self._apply, session.detection.lowers_volume if session else None)
 
-    def _apply(self, command: Command, *, is_doubted: bool = False) -> None:
+    def _apply(self, command: Command, *, is_doubted: bool = False) -> list[Message]:
+        messages = []
         if self._session and self._has_begun:
-            self._session.command(command)
+            if isinstance(command, Stimulate) and self._session.stream_status != "running":
+                raise UserError("No samples are coming, so the sleeper's state is not known.")
+            messages = self._session.command(command)
         elif not isinstance(command, Arm):
             raise UserError("The run has not begun: it is waiting for its stream, or resuming.")
         if isinstance(command, Arm):
             self._is_armed, self._is_doubted = command.armed, is_doubted
         self._beat(self.status.status)
+        return messages
 
     def _answer(self, request: requests.Request) -> dict[str, Any]:
         """In the control socket's thread."""
+        protocol, more = self._plan.config.protocol, {}
         match request:
             case requests.CheckIn():
                 self._deliveries.check_in(request, now_s := self._clock())
@@ -250,18 +276,33 @@ class Service:
             case requests.Fetch(topic=topic, first=first, last=last):
                 session = self._session
                 return {"messages": session.recorder.fetch(topic, first, last) if session else []}
+            case requests.GetProgramme():
+                return protocol.programme if protocol else {"stimuli": [], "masking": None}
+            case requests.GetSound(wav=wav, start=start):
+                return {"base64": self._sounds.part(wav, start)}
+            case requests.AskStimulus():
+                more["withheld"] = self._ask_stimulus(request)
             case requests.SetThreshold(key=key, value=value):
                 self._orders.submit(Change(key, value), request.expires)
             case requests.AddNote(text=text):
                 self._orders.submit(Note(text), request.expires)
             case requests.GiveStage(stage=stage, lasts_s=lasts_s):
                 self._orders.submit(GivenStage(stage, lasts_s), request.expires)
-            case requests.Simple(op="arm") if not self._plan.config.protocol:
+            case requests.Simple(op="arm") if not protocol:
                 raise UserError("This run has no --protocol, so there is nothing to arm.")
             case requests.Simple(op="arm" | "disarm" as op):
                 self._orders.submit(Arm(op == "arm"), request.expires)
         health = self._heart.last | {"run": self._publisher.run_id}
-        return {"health": health, "clock": self._clock()}
+        return {"health": health, "clock": self._clock(), **more}
+
+    def _ask_stimulus(self, request: requests.AskStimulus) -> str | None:
+        """Return why it is withheld, if it is and that may be told."""
+        expires_s = (
+            self._clock() + _REQUEST_WITHIN_S if request.expires is None else request.expires
+        )
+        messages = self._orders.submit(Stimulate(request.stimulus), expires_s)
+        reason = next((each.reason for each in messages if isinstance(each, Stimulus)), None)
+        return unrevealing_reason(reason) if self.status.blinded else reason
 
 
 def _plan(config: Config | None, out: Path, duration_s: float | None, armed: bool) -> Plan:

@@ -20,16 +20,17 @@ from typing import Any
 from rtspindle.bus.publisher import Publisher
 from rtspindle.bus.wire import StreamStatus
 from rtspindle.config import Config
-from rtspindle.config.protocol import Level
+from rtspindle.config.protocol import Protocol
 from rtspindle.errors import UserError
 from rtspindle.live.alarms import Alarms, Facts, of_disk
 from rtspindle.live.deliveries import Deliveries, unreported
 from rtspindle.live.detection import Detection
 from rtspindle.live.intake import Block, Intake
 from rtspindle.live.markers import MarkerCollector
+from rtspindle.live.pulse_log import PulseLog
 from rtspindle.live.recorder import Ending, Recorder
 from rtspindle.live.resume import Survivor
-from rtspindle.live.status import Status
+from rtspindle.live.status import Status, volume_of
 from rtspindle.messages import Arm, Command, FlagName, Hold, Message, Note, Stimulus
 from rtspindle.runs.folder import RAW_FILE, Info, RunLock, RunWriter
 from rtspindle.runs.log import MessageLog
@@ -67,6 +68,7 @@ class Surroundings:
     deliveries: Deliveries
     alarms: Alarms
     markers: MarkerCollector
+    pulse_log: PulseLog | None = None
 
 
 class Session:
@@ -116,8 +118,8 @@ class Session:
         log.info('Recording "%s" from %s into %s. %s', *described)
         for note in detection.notes:
             log.warning(note)
-        if plan.config.protocol:
-            _tell_of_stimulation(plan.config, detection.volume)
+        if detection.protocol:
+            _tell_of_stimulation(plan.config, detection.protocol)
 
     def next_block(self, timeout_s: float) -> Block | None:
         with suppress(Empty):
@@ -135,16 +137,18 @@ class Session:
             self._gap_warned_s = block.arrival_s
             log.warning("A gap of %.3f s in the stream.", block.missing / self._header.rate_hz)
 
-    def command(self, command: Command) -> None:
+    def command(self, command: Command) -> list[Message]:
+        messages = []
         try:
             if not self.failure:
-                self.detection.command(command)
+                messages = self.detection.command(command)
         except UserError:
             raise
         except Exception as error:
             self.failure = error
         if self.failure and command != Arm(False):
             raise UserError("Detection has stopped, and the run only records.")
+        return messages
 
     def has_new_source(self) -> bool:
         """True once, each time that the stream comes back with another source id."""
@@ -169,6 +173,7 @@ class Session:
             last_latency_s=detection.accountant.latest_s(),
             flags=detection.flags,
             pulses=detection.counts["pulses"],
+            volume=volume_of(detection.protocol) if detection.protocol else None,
         )
         real_hz, is_expected = intake.timing.wrong_rate_hz, status.signal_s > _MARKERS_EXPECTED_S
         facts = replace(
@@ -225,6 +230,8 @@ class Session:
         if isinstance(message, Stimulus):
             self._around.deliveries.order(message, content["due"], content["lsl_published"])
         self.recorder.add_published(*self._around.publisher.send(topic, content))
+        if isinstance(message, Stimulus) and self._around.pulse_log:
+            self._around.pulse_log.add(content)
 
     def keep(self, messages: list[Message]) -> None:
         self.recorder.add_entries(messages)
@@ -322,28 +329,30 @@ class Session:
                 log.warning(note)
 
     def _blocking_flags(self) -> dict[str, FlagName]:
-        """A wave is the mean of all the protocol's channels, but an event needs only one."""
+        """A wave is the mean of all the protocol's channels, but an event needs only some."""
         protocol, channels = (
             self._plan.config.protocol,
             self.detection.engine.tracer.protocol_channels,
         )
         flags = {name: flag for name, flag in self.detection.flags.items() if name in channels}
-        return {} if protocol and protocol.event and len(flags) < len(channels) else flags
+        is_of_events = protocol and all(rule.event for rule in protocol.rules)
+        needed = min(rule.min_channels for rule in protocol.rules) if protocol else 1
+        return {} if is_of_events and len(channels) - len(flags) >= needed else flags
 
 
-def _tell_of_stimulation(config: Config, volume: Level) -> None:
-    start = min(volume.start, volume.ceiling)
-    ramp = f", and rises by {volume.step:g} a train to {volume.ceiling:g}" if volume.step else ""
-    log.info("The volume starts at %g of the output's full scale%s.", start, ramp)
-    if start == 1 or (volume.step and volume.ceiling == 1):
+def _tell_of_stimulation(config: Config, protocol: Protocol) -> None:
+    volume, level = volume_of(protocol), protocol.level
+    start, step = volume["start"], f"{level.step_db:g} dB" if level.step_db else f"{level.step:g}"
+    ramp = f", and rises by {step} a train to {volume['highest']:g}" if volume["rises"] else ""
+    log.info("The volume starts at %.3g of the output's full scale%s.", start, ramp)
+    if start + volume["masking"] >= 1 or (volume["rises"] and level.ceiling == 1):
         log.warning(
             "Sounds %s FULL SCALE. To lower them: rtspindle ctl set protocol.level.ceiling=0.1",
-            "will play at" if start == 1 else "can rise to",
+            "will play at" if start == volume["highest"] else "can rise to",
         )
-    assert config.protocol
     log.info(
         "Pulses allow %g ms for the amplifier (hardware.delay_s) and %g ms for the output "
         "(protocol.output_delay_s). The run cannot measure these two.",
         1000 * config.hardware.delay_s,
-        1000 * config.protocol.output_delay_s,
+        1000 * protocol.output_delay_s,
     )

@@ -1,11 +1,13 @@
 """How a run is doing: for its own terminal, and as heartbeats."""
 
 import logging
+import math
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from rtspindle.bus.publisher import Publisher
-from rtspindle.bus.wire import StreamStatus
+from rtspindle.bus.wire import DeliveryCounts, StreamStatus, Volume
+from rtspindle.config.protocol import Protocol
 from rtspindle.messages import FlagName, StageName, StateName
 
 _HEARTBEAT_S = 0.5
@@ -32,6 +34,23 @@ class Status:
     armed: bool = False
     pulses: int = 0
     stimulators: tuple[str, ...] = ()
+    volume: Volume | None = None
+    delivery: DeliveryCounts | None = None
+
+
+def volume_of(protocol: Protocol) -> Volume:
+    """How far the ramp has come is left out, since that would count the active trains."""
+    level, highest = protocol.level, protocol.highest_level
+    threshold = None if level.start_db is None else level.threshold
+    return Volume(
+        start=min(level.after(0), highest),
+        highest=highest,
+        ceiling=level.ceiling,
+        masking=protocol.masking_level,
+        start_db=level.start_db,
+        highest_db=20 * math.log10(highest / threshold) if threshold else None,
+        rises=bool(level.step or level.step_db),
+    )
 
 
 class Heart:

@@ -5,14 +5,17 @@ import os
 import socket
 import threading
 from collections import deque
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
+from typing import Any, TypeAlias
 
 from rtspindle.bus import DEFAULT_ENDPOINT
 from rtspindle.bus.client import Subscriber
-from rtspindle.bus.remote import Keys
+from rtspindle.bus.remote import Keys, NoAnswerError, Remote
 from rtspindle.stimulators.link import Link
 from rtspindle.stimulators.output import CallbackOutput, Output, Pulse, now_s
+from rtspindle.stimulators.programme import Programme
+from rtspindle.stimulators.several import SeveralOutput
 from rtspindle.text import one_line
 
 _POLL_S = 0.05
@@ -23,6 +26,8 @@ _TEST_LINK_S = 1.5
 _LONGEST_NAME = 200
 _SHAM = CallbackOutput(lambda pulse: None)
 
+_Target: TypeAlias = Output | Callable[[Pulse], object]
+
 log = logging.getLogger("rtspindle")
 
 
@@ -30,26 +35,31 @@ class Stimulator:
     """Delivers a run's active pulses when they are due, and reports back.
 
     `output` is one of the outputs, or a function that takes the stimulus message and is called at
-    the moment to fire. `keys` is this client's folder of keys. `name` is how the run lists it; the
-    default is made of the computer, the kind of output and the process.
+    the moment to fire; or a list of these, which fire together. `keys` is this client's folder of
+    keys. `name` is how the run lists it; the default is made of the computer, the kind of output
+    and the process.
     """
 
     def __init__(
         self,
-        output: Output | Callable[[Pulse], object],
+        output: _Target | Sequence[_Target],
         endpoint: str = DEFAULT_ENDPOINT,
         *,
         keys: Keys = None,
         name: str | None = None,
     ) -> None:
-        self._output = output if isinstance(output, Output) else CallbackOutput(output)
-        kind = type(self._output).__name__.removesuffix("Output").lower()
+        given = output if isinstance(output, Sequence) else [output]
+        outputs = [each if isinstance(each, Output) else CallbackOutput(each) for each in given]
+        self._output = outputs[0] if len(outputs) == 1 else SeveralOutput(outputs)
+        kind = self._output.kind
         name = one_line(name or "").strip() or f"{socket.gethostname()}:{kind}:{os.getpid()}"
         self._name = name[-_LONGEST_NAME:]
         self._endpoint, self._keys = endpoint, keys
-        self._subscriber = Subscriber(endpoint, ["stimulus", "health"], keys=keys)
+        self._subscriber = Subscriber(endpoint, ["stimulus", "state", "health"], keys=keys)
         self._link: Link | None = None
-        self._heard_s = self._beat_s = self._disarmed_s = 0.0
+        self._heard_s = self._beat_s = self._disarmed_s = self._stalled_s = 0.0
+        self._closed_at = -1  # the last sample at which the gate is known to have been shut
+        self._playing: tuple[Pulse, float] | None = None  # a named stimulus, and when it ends
         self._pulses: deque[dict[str, Any]] = deque()
         self._last_seq: dict[str, int] = {}
         self._stopping, self._silent = threading.Event(), True
@@ -87,6 +97,7 @@ class Stimulator:
         self._stopping.set()
 
     def _step(self, *, deliver: bool) -> None:
+        self._output.check()
         if self._pulses:
             self._take(self._pulses.popleft())
         else:
@@ -98,35 +109,56 @@ class Stimulator:
         message = self._subscriber.receive(timeout_s)
         if message and message["topic"] == "health":
             self._hear(message)
-        elif message:
+        elif message and message["topic"] == "stimulus":
             self._pulses.append(message)
+        elif message:
+            self._hear_state(message)
         if not self._silent and now_s() - self._heard_s > _SILENCE_S:
             self._silent = True
             log.warning("No heartbeat from the run. Nothing is delivered until it is back.")
+        self._end_if_interrupted()
         return message is not None
 
     def _hear(self, heartbeat: dict[str, Any]) -> None:
         if not self._link or self._link.run != heartbeat["run"]:
-            if self._link:
-                self._link.close()
-            self._disarmed_s = 0.0
-            self._link = Link(
-                self._endpoint,
-                heartbeat,
-                self._keys,
-                self._name,
-                self._output.needs_s,
-                self._is_testing,
-            )
+            try:
+                self._join(heartbeat)
+            except NoAnswerError:
+                return  # the next heartbeat brings another try
         self._heard_s, self._beat_s = now_s(), heartbeat["lsl_published"]
         self._disarmed_s = self._disarmed_s if heartbeat["armed"] else self._beat_s
-        if self._silent and heartbeat["status"] != "ended":
+        self._stalled_s = self._stalled_s if heartbeat["status"] == "running" else self._beat_s
+        self._hear_state(heartbeat)
+        if not self._is_testing:
+            has_ended = heartbeat["status"] == "ended"
+            self._output.set_volume(None if has_ended else heartbeat.get("volume"))
+        if heartbeat["status"] == "ended":
+            self._silent = True  # as is to be expected
+        elif self._silent:
             self._silent = False
             log.info(
                 "Connected to run %s, which is %s.",
                 heartbeat["run"],
                 "armed" if heartbeat["armed"] else "disarmed",
             )
+
+    def _hear_state(self, message: dict[str, Any]) -> None:
+        if self._link and message["run"] == self._link.run and message.get("state") != "nrem":
+            self._closed_at = max(self._closed_at, message.get("sample", -1))
+
+    def _join(self, heartbeat: dict[str, Any]) -> None:
+        """The run learns of this client only once its output is ready."""
+        self._end_early("no_heartbeat")
+        if self._link:
+            self._link.close()
+        self._link, self._disarmed_s, self._stalled_s, self._closed_at = None, 0.0, 0.0, -1
+        if heartbeat.get("volume") and heartbeat["status"] != "ended" and not self._is_testing:
+            with closing(Remote(self._endpoint, heartbeat, self._keys)) as remote:
+                self._output.prepare(Programme.fetch(remote))
+        needs_s = self._output.needs_s
+        self._link = Link(
+            self._endpoint, heartbeat, self._keys, self._name, needs_s, self._is_testing
+        )
 
     def _take(self, pulse: dict[str, Any]) -> None:
         link, last_seq = self._link, self._last_seq.get(pulse["run"], 0)
@@ -147,16 +179,18 @@ class Stimulator:
             except Exception:
                 link.report(id=pulse["id"], reason="output_failed", at_output=True)
                 raise
-            reason = "expired" if fired_s is None else None
+            reason = "expired" if fired_s is None else "partly" if output.fell_short else None
+            if fired_s is not None and pulse.get("stimulus") and output is not _SHAM:
+                self._playing = pulse, fired_s + output.latency_s + pulse["duration"]
             fired = None if fired_s is None else fired_s + offset_s
             link.report(
                 id=pulse["id"],
                 fired=fired,
                 reason=reason,
-                at_output=bool(reason) and output.keeps_own_time,
+                at_output=bool(reason) and (output.keeps_own_time or output.fell_short),
             )
         if pulse["status"] == "active" and not pulse["blinded"]:
-            outcome = f"dropped, {reason}" if reason else "delivered"
+            outcome = f"dropped, {reason}" if fired_s is None else reason or "delivered"
             log.info("Pulse %s at %.3f s: %s.", pulse["id"], pulse["onset"], outcome)
 
     def _objection(self, pulse: dict[str, Any], offset_s: float) -> str | None:
@@ -169,16 +203,41 @@ class Stimulator:
         while self._receive(0):  # a disarm may be queued behind other messages
             pass
         objections = {
-            "stopped": self._stopping.is_set(),
-            "disarmed": self._disarmed_s >= pulse["lsl_published"],
+            **self._interruptions(pulse),
             "late": pulse["late"],
             "expired": now_s() + offset_s + self._output.needs_s > pulse["expires"],
             "no_heartbeat": now_s() + offset_s - self._beat_s > _SILENCE_S,
         }
         return next((reason for reason, holds in objections.items() if holds), None)
 
+    def _interruptions(self, pulse: Pulse) -> dict[str, bool]:
+        """What has happened since a pulse was ordered. A named stimulus lasts, so it heeds more."""
+        is_named = bool(pulse.get("stimulus"))
+        return {
+            "stopped": self._stopping.is_set(),
+            "disarmed": self._disarmed_s >= pulse["lsl_published"],
+            "gate_closed": is_named and self._closed_at >= pulse["sample"],
+            "no_signal": is_named and self._stalled_s >= pulse["lsl_published"],
+        }
+
+    def _end_if_interrupted(self) -> None:
+        if self._playing:
+            reasons = self._interruptions(self._playing[0]) | {"no_heartbeat": self._silent}
+            if reason := next((reason for reason, holds in reasons.items() if holds), None):
+                self._end_early(reason)
+
+    def _end_early(self, reason: str) -> None:
+        playing, self._playing = self._playing, None
+        if playing and now_s() < playing[1]:
+            self._output.end_early()
+            if self._link:
+                faded_s = now_s() + self._link.last_offset_s
+                self._link.report(id=playing[0]["id"], faded=faded_s, reason=reason)
+
     def _close(self) -> None:
-        self._output.close()
-        if self._link:
-            self._link.close()
-        self._subscriber.close()
+        self._end_early("stopped")
+        with ExitStack() as stack:
+            stack.callback(self._subscriber.close)
+            stack.callback(self._output.close)
+            if self._link:
+                self._link.close()

@@ -48,6 +48,11 @@ class Link:
         known = len(self._trips) >= _FIRST_TRIPS and now_s() - self._answered_s < _FRESH_S
         return self._offset_s if known else None
 
+    @property
+    def last_offset_s(self) -> float:
+        """The same, however old."""
+        return self._offset_s
+
     def report(self, **fields: Any) -> None:
         self._reports.append(fields)
         self._wake.set()

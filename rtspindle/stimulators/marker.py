@@ -22,4 +22,5 @@ class MarkerOutput(CallbackOutput):
         del self._outlet
 
     def _push(self, pulse: Pulse) -> None:
-        self._outlet.push_sample([json.dumps({key: pulse.get(key) for key in _FIELDS})])
+        fields = (*_FIELDS, "stimulus") if pulse.get("stimulus") else _FIELDS
+        self._outlet.push_sample([json.dumps({key: pulse.get(key) for key in fields})])

@@ -1,95 +1,141 @@
 """Sound on a stream that is kept open, each pulse placed at its sample by the device's clock."""
 
 import logging
-import threading
-from dataclasses import dataclass, field
+import time
+from collections.abc import Mapping
 from os import PathLike
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rtspindle.errors import UserError
+from rtspindle.stimulators.mixer import Mixer, Samples, Sound
 from rtspindle.stimulators.output import Output, Pulse, now_s
+from rtspindle.stimulators.programme import Programme
+from rtspindle.stimulators.waveforms import cut, for_device, looped, pink_noise
+from rtspindle.wav import Wav, note_on_silence
 
-_RAMP_S = 0.005
+NO_DEVICE = "Cannot open the sound device"
+
 _NOTICE_S = 0.01
-_NOISE_S = 10
-_AUDIBLE_HZ = (20, 16000)
 _DEVICE_PATIENCE_S = 1.0
+_STALL_S = 2.0
+_LONGEST_LOOK_S = 0.1  # a longer wait between two looks was this process's, not the device's
+_CLOSING_POLL_S = 0.01
 
-
-@dataclass
-class _Sound:
-    """Times are those at which it is to leave the device."""
-
-    samples: NDArray[np.float32]
-    due_s: float
-    expires_s: float
-    played: int = 0
-    started_s: float | None = None
-    settled: threading.Event = field(default_factory=threading.Event)
-
-
-class Mixer:
-    """Fills the device's buffers. When a sound starts, it takes the place of any that plays."""
-
-    def __init__(self, rate_hz: float) -> None:
-        self._rate_hz = rate_hz
-        self._playing: _Sound | None = None
-        self.next: _Sound | None = None
-
-    def schedule(self, samples: NDArray[np.float32], due_s: float, expires_s: float) -> _Sound:
-        self.next = _Sound(samples, due_s, expires_s)
-        return self.next
-
-    def fill(self, buffer: NDArray[np.float32], leaves_s: float) -> None:
-        """`leaves_s` is when the buffer's first frame will leave the device."""
-        self._play(buffer)
-        sound = self.next
-        if not sound or sound.settled.is_set():
-            return
-        start = max(round((sound.due_s - leaves_s) * self._rate_hz), 0)
-        if start < len(buffer):
-            if leaves_s <= sound.expires_s:
-                sound.started_s, self._playing = leaves_s + start / self._rate_hz, sound
-                self._play(buffer[start:])
-            sound.settled.set()
-
-    def _play(self, buffer: NDArray[np.float32]) -> None:
-        buffer.fill(0)
-        if sound := self._playing:
-            part = sound.samples[sound.played : sound.played + len(buffer)]
-            buffer[: len(part)] = part
-            sound.played += len(part)
+log = logging.getLogger("rtspindle")
 
 
 class SoundOutput(Output):
-    """Pink noise or a WAV file, at the pulse's level and for no longer than its duration.
+    """Plays a run's stimuli and masking noise. A pulse without a sound of its own is pink noise.
 
-    A pulse leaves the device `latency_s` after it is due. That is part of the output's delay.
+    With `wav`, every pulse is that file, cut to the pulse's duration. `trigger_channel` is the
+    device's output, from 1, for a file's third track. A pulse leaves the device `latency_s` after
+    it is due. That is part of the output's delay.
     """
 
     def __init__(
-        self, wav: str | PathLike[str] | None = None, *, device: str | int | None = None
+        self,
+        wav: str | PathLike[str] | None = None,
+        *,
+        device: str | int | None = None,
+        trigger_channel: int | None = None,
     ) -> None:
+        if trigger_channel is not None and trigger_channel < 3:
+            raise UserError("The trigger channel must be 3 or more: the first two are the ears.")
+        given, self._trigger_channel = Wav.read(wav) if wav else None, trigger_channel
+        self._sounds: dict[str, Wav] = {}
+        self._warned, self._seen_buffers, self._looked_s, self._stalled_s = False, 0, now_s(), 0.0
+        if given:
+            self._check_tracks(given)
+            if note := note_on_silence(given.name, given.silence_s):
+                log.warning(note)
+        self._open(device)
+        self._given = given and for_device(given, self._rate_hz, self._channels)
+        self._noise = pink_noise(self._rate_hz)[:, None]
+        self.notice_s = self.latency_s + _NOTICE_S
+        self.description = (
+            f"Sound on {self.device_name}. Its latency of {1000 * self.latency_s:.0f} ms belongs "
+            "in protocol.output_delay_s."
+        )
+
+    def prepare(self, programme: Programme) -> None:
+        paths = {each["name"]: each["wav"] for each in programme.stimuli if each["wav"]}
+        if paths and self._given:
+            raise UserError("The run has sounds of its own, in protocol.stimuli. Use --sound.")
+        self._sounds = {name: self._load(programme, path) for name, path in paths.items()}
+        for each in () if self._given else programme.stimuli:
+            if each["duration_s"] and not each["wav"]:  # too long, perhaps, to make when it is due
+                frames = max(round(each["duration_s"] * self._rate_hz), 1)
+                noise = cut(np.resize(self._noise, (frames, 1)), frames, self._rate_hz)
+                self._sounds[each["name"]] = Wav(each["name"], self._rate_hz, noise, None)
+        if masking := programme.masking:
+            masker, path = self._mixer.masker, masking["wav"]
+            masker.fade_s = masking["fade_s"]
+            if path:
+                masker.samples = looped(self._load(programme, path).ears, self._rate_hz)
+            else:
+                masker.samples = pink_noise(self._rate_hz, seed=1)[:, None]
+
+    def set_volume(self, volume: Mapping[str, Any] | None) -> None:
+        if volume:
+            self._mixer.ceiling = volume["ceiling"]
+        self._mixer.masker.wanted_level = volume["masking"] if volume else 0
+
+    def deliver(self, pulse: Pulse, due_s: float, expires_s: float) -> float | None:
+        own = self._sounds.get(pulse.get("stimulus") or "")
+        samples, trigger = (own.ears, own.trigger) if own else self._cut(pulse)
+        times_s, level = (due_s + self.latency_s, expires_s + self.latency_s), pulse["level"]
+        sound = self._mixer.schedule(Sound(samples, *times_s, level, trigger, plays_out=bool(own)))
+        if not sound.settled.wait(max(expires_s - now_s(), 0) + _DEVICE_PATIENCE_S):
+            self._mixer.next = None
+            raise self._lost()
+        return None if sound.started_s is None else sound.started_s - self.latency_s
+
+    def end_early(self) -> None:
+        self._mixer.fade_out()
+
+    def check(self) -> None:
+        looked_s, self._looked_s = self._looked_s, now_s()
+        self._stalled_s += min(self._looked_s - looked_s, _LONGEST_LOOK_S)
+        if self._mixer.buffers != self._seen_buffers:
+            self._seen_buffers, self._stalled_s = self._mixer.buffers, 0.0
+        if self._stalled_s > _STALL_S:
+            raise self._lost()
+
+    def close(self) -> None:
+        """What is playing ends first, and the masking noise fades out."""
+        self.set_volume(None)
+        try:
+            while not self._mixer.is_silent:
+                self.check()
+                time.sleep(_CLOSING_POLL_S)
+            time.sleep(self.latency_s)  # for the device to play what it holds
+        except OSError:
+            pass
+        finally:
+            self._stream.abort()
+            self._stream.close()
+
+    def _open(self, device: str | int | None) -> None:
         try:
             import sounddevice
         except OSError:
             raise UserError(
-                "Sound needs the PortAudio library. On Debian: apt install libportaudio2"
+                f"{NO_DEVICE} without PortAudio. On Debian: apt install libportaudio2"
             ) from None
-        self._recorded: NDArray[np.float32] | None
-        self._recorded, rate_hz = _read_wav(wav) if wav else (None, None)
         try:
             info = sounddevice.query_devices(device, "output")
-            self._rate_hz = rate_hz or info["default_samplerate"]
-            self._mixer, self._noise = Mixer(self._rate_hz), pink_noise(self._rate_hz)
-            channels = min(2, info["max_output_channels"])
+            self.device_name, most = str(info["name"]), info["max_output_channels"]
+            self._rate_hz = round(info["default_samplerate"])
+            self._channels = self._trigger_channel or min(2, most)
+            if self._channels > most:
+                raise ValueError(f"{info['name']} has no output {self._channels}, only {most}")
+            self._mixer = Mixer(self._rate_hz, self._trigger_channel and self._trigger_channel - 1)
             self._stream = sounddevice.OutputStream(
                 self._rate_hz,
                 device=device,
-                channels=channels,
+                channels=self._channels,
                 dtype="float32",
                 latency="low",
                 callback=self._fill,
@@ -97,72 +143,38 @@ class SoundOutput(Output):
             self.latency_s = float(self._stream.latency)
             self._stream.start()
         except (sounddevice.PortAudioError, ValueError) as error:
+            why = "there is none" if "device -1" in str(error) else error
+            raise UserError(f"{NO_DEVICE}: {why}. To list them: python -m sounddevice") from None
+
+    def _load(self, programme: Programme, path: str) -> Wav:
+        sound = Wav.parse(programme.read(path), path)
+        self._check_tracks(sound)
+        return for_device(sound, self._rate_hz, self._channels)
+
+    def _check_tracks(self, sound: Wav) -> None:
+        if sound.trigger is not None and not self._trigger_channel:
             raise UserError(
-                f"Cannot open the sound device: {error}. To list them: python -m sounddevice"
-            ) from None
-        self.notice_s, self._warned = self.latency_s + _NOTICE_S, False
-        self.description = (
-            f"Sound on {info['name']}. Its latency of {1000 * self.latency_s:.0f} ms belongs in "
-            "protocol.output_delay_s."
-        )
-
-    def deliver(self, pulse: Pulse, due_s: float, expires_s: float) -> float | None:
-        samples = self._cut(pulse["duration"], may_warn=not pulse.get("blinded"))
-        scaled = (samples * min(max(pulse["level"], 0), 1)).astype(np.float32)
-        sound = self._mixer.schedule(scaled, due_s + self.latency_s, expires_s + self.latency_s)
-        if not sound.settled.wait(max(expires_s - now_s(), 0) + _DEVICE_PATIENCE_S):
-            self._mixer.next = None
-            raise OSError("the sound device has stopped")
-        return None if sound.started_s is None else sound.started_s - self.latency_s
-
-    def close(self) -> None:
-        self._stream.abort()
-        self._stream.close()
-
-    def _cut(self, duration_s: float, *, may_warn: bool) -> NDArray[np.float32]:
-        """Blanking and refractory periods go by the pulse's duration, so nothing may outlast it."""
-        count, recorded = max(round(duration_s * self._rate_hz), 1), self._recorded
-        if recorded is not None and len(recorded) <= count:
-            return recorded
-        if recorded is not None and may_warn and not self._warned:
-            self._warned = True
-            logging.getLogger("rtspindle").warning(
-                "The WAV file is cut to protocol.train.duration_s."
+                f"{sound.name} has 3 tracks, and the third must not reach the ears. Take it out, "
+                "or give it an output with --trigger-channel or outputs.sound.trigger_channel."
             )
-        samples = (self._noise[:, None] if recorded is None else recorded)[:count]
-        from_edge = np.minimum(np.arange(len(samples)), np.arange(len(samples))[::-1])[:, None] + 1
-        return np.asarray(
-            samples * np.minimum(from_edge / (_RAMP_S * self._rate_hz), 1), np.float32
-        )
 
-    def _fill(self, buffer: NDArray[np.float32], frames: int, times: Any, status: Any) -> None:
+    def _cut(self, pulse: Pulse) -> tuple[Samples, Samples | None]:
+        """Blanking and refractory periods go by the pulse's duration, so nothing may outlast it."""
+        frames, given = max(round(pulse["duration"] * self._rate_hz), 1), self._given
+        if not given:
+            return cut(self._noise, frames, self._rate_hz), None
+        if len(given.ears) <= frames:
+            return given.ears, given.trigger
+        if not pulse.get("blinded") and not self._warned:
+            self._warned, is_mute = True, given.silence_s >= pulse["duration"]
+            rest = ", which leaves only silence" if is_mute else ""
+            log.warning("The WAV file is cut to protocol.train.duration_s%s.", rest)
+        return cut(given.ears, frames, self._rate_hz), given.trigger
+
+    def _lost(self) -> OSError:
+        return OSError(f"The sound device {self.device_name} has stopped. Look at its cable")
+
+    def _fill(self, buffer: Samples, frames: int, times: Any, status: Any) -> None:
         ahead_s = times.outputBufferDacTime - times.currentTime
-        self._mixer.fill(
-            buffer, now_s() + (ahead_s if 0 < ahead_s < 2 else self.latency_s)
-        )  # some drivers do not say
-
-
-def pink_noise(rate_hz: float) -> NDArray[np.float32]:
-    """The same every time, with its peak at full scale."""
-    count = round(_NOISE_S * rate_hz)
-    hz = np.fft.rfftfreq(count, 1 / rate_hz)
-    gain = ((hz >= _AUDIBLE_HZ[0]) & (hz <= _AUDIBLE_HZ[1])) / np.sqrt(np.maximum(hz, 1))
-    noise = np.fft.irfft(
-        gain * np.exp(2j * np.pi * np.random.default_rng(0).random(len(hz))), count
-    )
-    return np.asarray(noise / np.abs(noise).max(), np.float32)
-
-
-def _read_wav(path: str | PathLike[str]) -> tuple[NDArray[np.float32], float]:
-    """Mixed down to one channel."""
-    from scipy.io import wavfile
-
-    try:
-        rate_hz, samples = wavfile.read(path)
-    except (OSError, ValueError, EOFError) as error:
-        raise UserError(f"Cannot read {path} as a WAV file: {error}") from None
-    if not samples.size or not np.isfinite(samples).all():
-        raise UserError(f"{path} holds no sound.")
-    full_scale = 1 if samples.dtype.kind == "f" else 2 ** (8 * samples.itemsize - 1)
-    values = samples.reshape(len(samples), -1) / full_scale - (samples.dtype.kind == "u")
-    return np.clip(values.mean(axis=1, keepdims=True), -1, 1).astype(np.float32), rate_hz
+        is_told = 0 < ahead_s < 2  # some drivers do not say
+        self._mixer.fill(buffer, now_s() + (ahead_s if is_told else self.latency_s))

@@ -12,6 +12,7 @@ from rtspindle.bus.control import ControlSocket
 from rtspindle.bus.publisher import Publisher
 from rtspindle.bus.server import Server
 from rtspindle.stimulators.output import Output
+from rtspindle.stimulators.several import SeveralOutput
 from tests.helpers import PATIENCE_S, until
 
 AHEAD_S = 3600
@@ -40,10 +41,10 @@ class Script:
         self.reports |= {report.id: report for report in request.reports}
         return {"clock": time.perf_counter() + AHEAD_S}
 
-    def beat(self, ago_s=-PATIENCE_S, armed=True):
+    def beat(self, ago_s=-PATIENCE_S, armed=True, status="running"):
         """By default from the future, so that no pause of this machine makes it stale."""
         fields = {
-            "status": "running",
+            "status": status,
             "armed": armed,
             "last_seq": {},
             "control": self.control.endpoint,
@@ -162,3 +163,68 @@ def test_a_sham_meets_the_deadline_of_the_output_that_it_never_reaches():
     assert {(each.reason, each.at_output) for each in script.reports.values()} == {
         ("expired", False)
     }
+
+
+class Lasting(Output):
+    def __init__(self):
+        self.begun, self.ended_early = threading.Event(), threading.Event()
+
+    def deliver(self, pulse, due_s, expires_s):
+        self.begun.set()
+        return due_s
+
+    def end_early(self):
+        self.ended_early.set()
+
+
+@pytest.mark.parametrize(
+    ("reason", "mishap"),
+    [
+        ("disarmed", lambda script: script.beat(armed=False)),
+        ("no_signal", lambda script: script.beat(status="stalled")),
+        (
+            "gate_closed",
+            lambda script: script.publisher.send("state", {"state": "not_nrem", "sample": 101}),
+        ),
+        ("no_heartbeat", lambda script: None),
+    ],
+)
+def test_a_named_stimulus_is_ended_early_and_reported_so(reason, mishap):
+    output = Lasting()
+    with ExitStack() as stack, ThreadPoolExecutor() as pool:
+        script = Script(stack)
+        client = Stimulator(output, script.publisher.endpoint)
+        running = pool.submit(client.run)
+        try:
+            until(lambda: script.beat() or script.check_ins > 6)
+            script.pulse("1:1", stimulus="bell", sample=100, duration=1e4)
+            script.publisher.send("state", {"state": "not_nrem", "sample": 99})  # an earlier one
+            until(lambda: script.beat() or "1:1" in script.reports)
+            assert (output.begun.is_set(), output.ended_early.is_set()) == (True, False)
+            mishap(script)
+            until(
+                lambda: (reason != "no_heartbeat" and script.beat()) or script.reports["1:1"].faded
+            )
+        finally:
+            client.stop()
+        running.result(PATIENCE_S)
+    assert (output.ended_early.is_set(), script.reports["1:1"].reason) == (True, reason)
+
+
+def test_of_several_outputs_the_others_fire_as_the_slowest_leaves_or_not_at_all():
+    class Timed(Output):
+        def __init__(self, latency_s, works=True):
+            self.latency_s, self.works, self.dues_s = latency_s, works, []
+
+        def deliver(self, pulse, due_s, expires_s):
+            self.dues_s.append(due_s)
+            return due_s + 0.001 if self.works else None
+
+    line, sound = Timed(0), Timed(0.03)
+    both = SeveralOutput([line, sound])
+    assert (both.deliver({}, 5, 6), both.fell_short) == (5.001, False)
+    assert line.dues_s == [pytest.approx(5.031)]
+    line.works = False
+    assert (both.deliver({}, 7, 8), both.fell_short) == (7.001, True)
+    sound.works = False
+    assert (both.deliver({}, 9, 10), len(line.dues_s)) == (None, 2)

@@ -1,11 +1,6 @@
 """Amplifier, service and `stim`, through real LSL and ZeroMQ to real outputs."""
 
-import ctypes.util
 import json
-import os
-import sys
-import threading
-from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -16,8 +11,6 @@ from rtspindle import Controller, Subscriber, detect, read_run, verify
 from rtspindle.config.load import overrides
 from rtspindle.streams import lsl
 from tests.helpers import PATIENCE_S, free_endpoint, rtspindle, until
-
-posix_only = pytest.mark.skipif(sys.platform == "win32", reason="it needs a pseudo-terminal")
 
 # Nothing here may hang on speed, so no budget or gap holds a pulse back, and none expires.
 SETTINGS = {
@@ -63,35 +56,10 @@ def rig(serve, amplifier, name, night, cuts, start):
     return Rig()
 
 
-class Terminal:
-    """The far end of a serial cable."""
-
-    def __init__(self):
-        self._ours, self._theirs = os.openpty()
-        os.set_blocking(self._ours, False)
-        self.port, self._bytes = os.ttyname(self._theirs), b""
-
-    def pulses(self):
-        with suppress(BlockingIOError):
-            self._bytes += os.read(self._ours, 100)
-        return self._bytes.count(b"\x07\0")
-
-    def close(self):
-        os.close(self._ours)
-        os.close(self._theirs)
-
-
-@pytest.fixture
-def terminal():
-    yield (terminal := Terminal())
-    terminal.close()
-
-
 def statuses(folder):
     return read_run(folder).deliveries["status"].tolist()
 
 
-@posix_only
 def test_a_train_reaches_a_serial_port_and_is_reported_back(rig, terminal, tmp_path):
     client = rig.connect("--serial", terminal.port, "--code", 7)
     for number in (1, 2, 3):
@@ -126,39 +94,18 @@ def test_a_pulse_reaches_an_lsl_marker_inlet_no_sooner_than_due(rig, name):
     assert stamp_s >= ordered["due"] - 0.01
 
 
-@pytest.mark.skipif(
-    sys.platform != "linux" or not ctypes.util.find_library("portaudio"),
-    reason="it needs PortAudio on ALSA",
-)
 @pytest.mark.parametrize("kind", ["noise", "wav"])
-def test_a_pulse_reaches_portaudio(rig, tmp_path, kind):
-    os.mkfifo(speaker := tmp_path / "speaker")
-    (config := tmp_path / "asound.conf").write_text(
-        f'pcm.default {{ type file slave.pcm {{ type null }} file "{speaker}" format raw }}'
-    )
-    heard, pace = [], threading.Event()
-
-    def listen():
-        with os.fdopen(os.open(speaker, os.O_RDWR), "rb") as pipe:
-            while not pace.wait(0.005):  # a full pipe holds the device to about real time
-                frames = np.frombuffer(pipe.read(2048), np.float32)
-                heard.extend(frames[frames != 0])
-
-    threading.Thread(target=listen, daemon=True).start()
+def test_a_pulse_reaches_portaudio(rig, speaker, tmp_path, kind):
     wavfile.write(wav := tmp_path / "cue.wav", 44100, np.full(2205, 16384, np.int16))
-    rig.connect(
-        *(["--sound"] if kind == "noise" else ["--wav", wav]),
-        env=os.environ | {"ALSA_CONFIG_PATH": str(config)},
-    )
-    assert heard == []
+    rig.connect(*(["--sound"] if kind == "noise" else ["--wav", wav]), env=speaker.env)
+    assert not speaker.heard().any()
     rig.pulse(1)
-    until(lambda: len(heard) > 4000 and statuses(tmp_path / "run"))
-    pace.set()
+    until(lambda: np.count_nonzero(speaker.heard()) > 4000 and statuses(tmp_path / "run"))
+    heard = (frames := speaker.heard())[frames != 0]
     assert statuses(tmp_path / "run") == ["delivered"]
     assert set(heard) == {0.25} if kind == "wav" else 0.05 < np.abs(heard).max() <= 0.5
 
 
-@posix_only
 def test_a_client_killed_in_mid_train_is_replaced_without_a_repeat(rig, terminal, tmp_path):
     client = rig.connect("--serial", terminal.port, "--code", 7)
     rig.pulse(1)
@@ -178,7 +125,6 @@ def test_a_client_killed_in_mid_train_is_replaced_without_a_repeat(rig, terminal
     assert terminal.pulses() == 2
 
 
-@posix_only
 def test_a_source_killed_in_mid_train_ends_the_train(
     rig, terminal, amplifier, name, night, cuts, tmp_path
 ):
@@ -200,7 +146,6 @@ def test_a_source_killed_in_mid_train_ends_the_train(
     assert verify(tmp_path / "run")
 
 
-@posix_only
 def test_a_service_killed_in_mid_train_sends_no_more_even_when_resumed(
     start, terminal, amplifier, name, night, cuts, tmp_path
 ):
@@ -238,7 +183,6 @@ def test_a_service_killed_in_mid_train_sends_no_more_even_when_resumed(
     assert (client.poll(), terminal.pulses()) == (None, 1)
 
 
-@posix_only
 def test_test_pulses_and_a_trigger_channel_measure_the_outputs_delay(
     serve, amplifier, name, terminal, start, tmp_path
 ):
