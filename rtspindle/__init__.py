@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from rtspindle.config import Config, load_config
     from rtspindle.engine import Engine
     from rtspindle.errors import UserError
+    from rtspindle.export.bids import export_bids
     from rtspindle.export.run import export_annotations, export_edf
     from rtspindle.files.scoring.hypnogram import Hypnogram
     from rtspindle.live.check import check
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
         Receipt,
         StageChange,
         StateChange,
+        Stimulate,
         Stimulus,
     )
     from rtspindle.offline.batch import batch
@@ -40,6 +42,7 @@ if TYPE_CHECKING:
     from rtspindle.offline.replay import Replay
     from rtspindle.offline.verify import verify
     from rtspindle.reporting import report
+    from rtspindle.reporting.group import analyse_group
     from rtspindle.runs.run import Run, read_run
     from rtspindle.simulator.night import simulate
     from rtspindle.stimulators.client import Stimulator
@@ -71,17 +74,20 @@ __all__ = [
     "SoundOutput",
     "StageChange",
     "StateChange",
+    "Stimulate",
     "Stimulator",
     "Stimulus",
     "Subscriber",
     "UserError",
     "analyse",
+    "analyse_group",
     "batch",
     "calibrate",
     "check",
     "compare",
     "detect",
     "export_annotations",
+    "export_bids",
     "export_edf",
     "load_config",
     "measure_delay",
@@ -98,7 +104,9 @@ _HOMES = {
     "analysis.compare": ("compare",),
     "analysis.delay": ("measure_delay",),
     "export.run": ("export_annotations", "export_edf"),
+    "export.bids": ("export_bids",),
     "reporting": ("report",),
+    "reporting.group": ("analyse_group",),
     "analysis.score": ("score",),
     "bus.client": ("Controller", "Subscriber"),
     "config": ("Config", "load_config"),
@@ -118,6 +126,7 @@ _HOMES = {
         "Receipt",
         "StageChange",
         "StateChange",
+        "Stimulate",
         "Stimulus",
     ),
     "offline.batch": ("batch",),

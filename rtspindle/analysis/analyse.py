@@ -10,7 +10,9 @@ from rtspindle.analysis.measures import association, coupling, density, spindles
 from rtspindle.analysis.measures.columns import TABLES
 from rtspindle.analysis.measures.results import Results, write_tables
 from rtspindle.analysis.night import Night
+from rtspindle.analysis.pulses import BLINDED, is_blinded, pulses_of
 from rtspindle.analysis.reference.channel import Band, Floats
+from rtspindle.analysis.responses import Windows, measure_responses
 from rtspindle.analysis.traces import Trace, Traces, spans_of
 from rtspindle.config.load import PathArgument
 from rtspindle.engine.montage import find_label
@@ -32,13 +34,18 @@ def analyse(
     out: PathArgument | None = None,
     source: PathArgument | None = None,
     thalamus: Sequence[str] = (),
+    evoked_s: tuple[float, float] = Windows.evoked_s,
+    spindle_s: tuple[float, float] = Windows.spindle_s,
+    unblind: bool = False,
     on_progress: Callable[[float], None] = lambda share: None,
 ) -> dict[str, pd.DataFrame]:
-    """Analyse a run's confirmed events, and return tidy tables by name.
+    """Analyse a run's confirmed events and its pulses, and return tidy tables by name.
 
     The table `notes` says what was skipped, and why. `source` is the recording, if it is not where
     the run left it; a live run given as a `Run` needs its folder here. `thalamus` names the
-    thalamic channels. The tables are written only if `out` is given.
+    thalamic channels. A pulse's response is measured in the windows `evoked_s` and `spindle_s`
+    after it. A blinded run's conditions are left out, unless `unblind` is given. The tables are
+    written only if `out` is given.
     """
     folder = None if isinstance(run, Run) else Path(run)
     night = Night(run if isinstance(run, Run) else read_run(run))
@@ -46,21 +53,37 @@ def analyse(
     thalamic = list(dict.fromkeys(find_label(name, night.channels, "The run") for name in names))
     if out:
         check_vacant(Path(out))
-    results = Results()
-    if (night.run.events["status"] == "confirmed").any():
+    results, windows = Results(), Windows(evoked_s, spindle_s)
+    blinded = is_blinded(night.run, unblind=unblind)
+    pulses = pulses_of(night.run, blinded=blinded)
+    if has_events := (night.run.events["status"] == "confirmed").any():
         _within_channels(night, results)
         _between_channels(night, results)
-        with ExitStack() as stack:
-            try:
-                traces = night.open(Path(source) if source else None, folder, stack)
-            except UserError as error:
-                if source:
-                    raise
-                results.note(_OF_SIGNALS, f"Skipped. {error} Name the recording with --source.")
-            else:
-                _of_signals(night, traces, thalamic, results, on_progress)
     else:
-        results.note((name for name in TABLES if name != "notes"), "No event was confirmed.")
+        of_events = (name for name in TABLES if name not in ("stimuli", "notes"))
+        results.note(of_events, "No event was confirmed.")
+    has_responses = len(pulses) > 0 and not blinded
+    waiting = [*(_OF_SIGNALS if has_events else ()), *(["stimuli"] if has_responses else ())]
+    with ExitStack() as stack:
+        try:
+            traces = (
+                night.open(Path(source) if source else None, folder, stack) if waiting else None
+            )
+        except UserError as error:
+            if source:
+                raise
+            traces = None
+            results.note(waiting, f"Skipped. {error} Name the recording with --source.")
+        if traces and has_events:
+            _of_signals(night, traces, thalamic, results, on_progress)
+        if traces and has_responses:
+            pulses = measure_responses(night, traces, pulses, windows).pulses
+    if len(pulses):
+        results.add(
+            "stimuli", ({str(k): v for k, v in row.items()} for row in pulses.to_dict("records"))
+        )
+    if blinded or not len(pulses):
+        results.note(["stimuli"], BLINDED if blinded else "The run had no active or sham pulse.")
     tables = results.tables()
     if out:
         write_tables(tables, Path(out))

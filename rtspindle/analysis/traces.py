@@ -1,6 +1,6 @@
 """A recording's channels as a run saw them, whole, and one at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.signal import iirnotch, tf2sos
+from scipy.signal import iirnotch, resample_poly, tf2sos
 
 from rtspindle.analysis.reference.channel import Floats, Mask
 from rtspindle.analysis.reference.filters import both_ways
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _BATCH_VALUES = 1 << 22
+_LEAST_RATE_HZ = 250  # to decimate to; high gamma must survive
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,11 @@ class Traces:
     def load(self, name: str) -> Trace:
         derivation = self._derivations[name]
         uv = self._column(derivation.plus)
-        if derivation.minus:
+        if derivation.weights:
+            uv[:] = 0
+            for label, weight in derivation.weights:
+                uv += weight * self._column(label)
+        elif derivation.minus:
             uv -= self._column(derivation.minus)
         elif self._reference is not None:
             uv -= self._reference
@@ -69,6 +74,16 @@ class Traces:
         sound = np.isfinite(uv) & ~self._mask(flags[flags["channel"] == name])
         nrem = sound & self._mask(states[states["trial_type"] == "nrem"])
         return Trace(self._prepared(uv), self.rate_hz, sound, nrem)
+
+    def load_mean(self, names: Sequence[str]) -> Trace:
+        """The mean of some channels, at a rate that is no higher than figures need."""
+        first = self.load(names[0])
+        uv, sound, nrem = first.uv, first.sound, first.nrem
+        for other in map(self.load, names[1:]):
+            uv, sound, nrem = uv + other.uv, sound & other.sound, nrem & other.nrem
+        step = max(1, int(self.rate_hz // _LEAST_RATE_HZ))
+        uv = resample_poly((uv - uv.mean()) / len(names), 1, step, padtype="edge")
+        return Trace(np.asarray(uv, float), self.rate_hz / step, sound[::step], nrem[::step])
 
     def subtracted(self, name: str) -> Floats | None:
         """A bipolar pair's second contact, or None if the channel is no pair."""

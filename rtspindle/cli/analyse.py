@@ -22,18 +22,28 @@ def analyse(
     thalamus: Annotated[
         str | None, Option(metavar="A,B", help="The thalamic channels, for their lags to cortex.")
     ] = None,
+    evoked: opt.EvokedWindow = None,
+    spindles: opt.SpindleWindow = None,
+    unblind: opt.Unblind = False,
 ) -> None:
-    """Write tables of a run's densities, timing, coupling and lags between channels."""
+    """Write tables of a run's densities, timing, coupling, lags between channels, and stimuli."""
     from rtspindle.analysis.analyse import analyse as make_tables
 
-    out = out or folder / "analysis"
+    out, windows = out or folder / "analysis", opt.gather_windows(evoked, spindles)
     with output.progress_bar("Analysing") as on_progress:
         tables = make_tables(
-            folder, out=out, source=source, thalamus=opt.split(thalamus), on_progress=on_progress
+            folder,
+            out=out,
+            source=source,
+            thalamus=opt.split(thalamus),
+            evoked_s=windows.evoked_s,
+            spindle_s=windows.spindle_s,
+            unblind=unblind,
+            on_progress=on_progress,
         )
     by_note = tables["notes"].groupby("note", sort=False)["table"]
     notes = [f"{', '.join(names.unique())}: {note!s}" for note, names in by_note]
-    notes.sort(key=lambda note: "Skipped" not in note)  # whole analyses before single channels
+    notes.sort(key=lambda note: "Skipped" not in note and "blinded" not in note)  # these go first
     output.say_notes(notes[:_SHOWN_NOTES])
     if len(notes) > _SHOWN_NOTES:
         output.say(f"{len(notes) - _SHOWN_NOTES} more notes are in notes.tsv.")

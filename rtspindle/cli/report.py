@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from rtspindle.cli import options as opt
 from rtspindle.cli import output
 
 
@@ -16,9 +17,7 @@ def report(
     source: Annotated[
         Path | None, Option(metavar="FILE", help="The run's recording, if it has moved.")
     ] = None,
-    unblind: Annotated[
-        bool, Option("--unblind", help="Show the conditions of a blinded run.")
-    ] = False,
+    unblind: opt.Unblind = False,
 ) -> None:
     """Write one HTML page about a run: its events, stimuli, latency, quality and methods."""
     from rtspindle.reporting import report as write_report

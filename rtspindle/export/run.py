@@ -12,45 +12,57 @@ from numpy.typing import NDArray
 
 from rtspindle.config.load import PathArgument, validate
 from rtspindle.errors import UserError, listing
-from rtspindle.export.edf_plus import Annotation, Layout, edf_labels, write_edf_plus
+from rtspindle.export.annotations import annotations_of, notes_on_pulses
+from rtspindle.export.edf_plus import Layout, edf_labels, write_edf_plus
 from rtspindle.files.recording import PIECE_VALUES
 from rtspindle.messages import Gap
 from rtspindle.offline.signal import Signal, open_recording
 from rtspindle.runs.folder import Info
 from rtspindle.runs.run import Run, read_run
 
-_STATES = {"nrem": "nrem", "gap": "BAD_gap"}  # MNE passes over what starts with BAD
 _COARSE_UV = 0.5
 _LONGEST_GAP_S = 86_400
 
 
-def export_annotations(run: Run | PathArgument, out: PathArgument) -> None:
-    """Write the confirmed events, NREM and the gaps as a .txt file for `mne.read_annotations`.
+def export_annotations(
+    run: Run | PathArgument, out: PathArgument, *, unblind: bool = False
+) -> None:
+    """Write the confirmed events, pulses, NREM and gaps as a .txt for `mne.read_annotations`.
 
-    An event is described as `spindle/C3`. An existing file is never overwritten.
+    An event is described as `spindle/C3`, and a pulse starts with `stimulus/active` or
+    `stimulus/sham`. In a blinded run it is `stimulus/blinded`, unless `unblind` is given. An
+    existing file is never overwritten.
     """
     if Path(out).suffix != ".txt":
         raise UserError(f"MNE tells the format by its name, so {out} must end in .txt.")
-    annotations = _annotations(run if isinstance(run, Run) else read_run(run))
+    annotations = annotations_of(run if isinstance(run, Run) else read_run(run), unblind=unblind)
     with _new_file(Path(out)) as file:
         file.write(b"# MNE-Annotations\n# onset, duration, description\n")
         for onset_s, duration_s, text in annotations:
+            if text.startswith("stimulus/"):  # two names in another script must stay two
+                text = text.encode("ascii", "backslashreplace").decode()
             plain = re.sub(r"[,#]|[^ -~]", "_", text)  # MNE's text has no quoting, and is ASCII
             file.write(f"{onset_s:.6f},{duration_s:.6f},{plain}\n".encode())
 
 
-def export_edf(folder: PathArgument, out: PathArgument) -> list[str]:
+def export_edf(folder: PathArgument, out: PathArgument, *, unblind: bool = False) -> list[str]:
     """Write a run's signal and annotations as EDF+, and return notes on what it could not hold.
 
     Gaps are filled with zeros, so that times are right in every reader. An offline run's signal is
     read from its source. An existing file is never overwritten.
     """
+    return write_edf(Path(folder), Path(out), unblind)[1]
+
+
+def write_edf(folder: Path, out: Path, unblind: bool) -> tuple[list[str], list[str]]:
+    """Return the labels as the source has them, and the notes."""
     run = read_run(folder)
-    signal = _signal_of(Path(folder), run.info)
-    with _new_file(Path(out)) as file:
+    signal = _signal_of(folder, run.info)
+    with _new_file(out) as file:
         layout, notes = _survey(signal, run.info)
-        write_edf_plus(file, layout, _without_gaps(signal), _annotations(run))
-    return [*signal.recording.notes, *signal.rate_notes, *notes]
+        write_edf_plus(file, layout, _without_gaps(signal), annotations_of(run, unblind=unblind))
+    notes += notes_on_pulses(run, unblind=unblind)
+    return signal.labels, [*signal.recording.notes, *signal.rate_notes, *notes]
 
 
 def check_new(path: Path) -> None:
@@ -72,17 +84,6 @@ def _new_file(path: Path) -> Iterator[BinaryIO]:
     except BaseException:
         path.unlink()
         raise
-
-
-def _annotations(run: Run) -> list[Annotation]:
-    events = run.events[run.events["status"] == "confirmed"]
-    states = run.states[run.states["trial_type"].isin(_STATES)]
-    texts = (events["trial_type"] + "/" + events["channel"], states["trial_type"].map(_STATES))
-    return sorted(
-        Annotation(*row)
-        for table, text in zip((events, states), texts, strict=True)
-        for row in zip(table["onset"], table["duration"], text, strict=True)
-    )
 
 
 def _signal_of(folder: Path, info: Info) -> Signal:

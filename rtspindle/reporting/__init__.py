@@ -4,6 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from rtspindle.analysis.night import Night
+from rtspindle.analysis.pulses import given_trains, is_blinded, pulses_of
 from rtspindle.config.load import PathArgument
 from rtspindle.errors import UserError
 from rtspindle.reporting import (
@@ -17,7 +18,6 @@ from rtspindle.reporting import (
     triggers,
 )
 from rtspindle.reporting.page import Section, render
-from rtspindle.reporting.pulses import given_pulses
 from rtspindle.reporting.signals import read_signals
 from rtspindle.reporting.style import styled
 from rtspindle.runs.run import read_run
@@ -42,8 +42,8 @@ def report(
     path = Path(out) if out else folder / "report.html"
     if out and path.exists():
         raise UserError(f"{path} exists already. Choose another --out.")
-    blinded = bool(night.config.protocol and night.config.protocol.blinded and not unblind)
-    pulses = given_pulses(night.run)
+    blinded = is_blinded(night.run, unblind=unblind)
+    pulses = given_trains(pulses_of(night.run))
     signals = read_signals(
         night,
         pulses[:0] if blinded else pulses,

@@ -1,15 +1,14 @@
 """A methods paragraph. It says what the settings and tables say, and nothing else."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 from rtspindle.analysis.night import Night
 from rtspindle.config import Config
 from rtspindle.config.detectors import Burst, Downstate, Threshold
-from rtspindle.config.protocol import Conditions, Protocol
 from rtspindle.config.vetoes import Vetoes
 from rtspindle.errors import listing
-from rtspindle.reporting.page import Blocks, band, plural
-from rtspindle.reporting.stimuli import delivered_pulses
+from rtspindle.reporting.page import Blocks, band, joined, plural
+from rtspindle.reporting.protocol import protocol_sentences
 
 _SHAPES = {"butterworth": "Butterworth", "chebyshev2": "Chebyshev II", "cosine": "raised-cosine"}
 _WINDOWS = {"gaussian": "Gaussian", "tukey": "Tukey", "rms": "RMS"}
@@ -18,14 +17,6 @@ _LEVELS = {
     "median": "{:g} times the median",
     "mean_sd": "the mean plus {:g} SD",
     "median_mad": "the median plus {:g} MAD",
-}
-_CUES = {
-    "wave": "a predicted wave",
-    "trough": "a trough",
-    "spindle": "a spindle's trigger",
-    "spindle_end": "the end of a confirmed spindle",
-    "downstate": "a downstate's trigger",
-    "theta_burst": "a theta burst's trigger",
 }
 _OMISSIONS = (
     " is skipped",
@@ -51,14 +42,7 @@ def blocks(night: Night, *, blinded: bool) -> Blocks:
             f"An interictal spike held back its channel's triggers, and any stimulus, for "
             f"{config.spikes.hold_s:g} s."
         )
-    if config.protocol:
-        sentences += _protocol(config.protocol)
-        sentences.append(
-            f"Each pulse was decided at least {1000 * _least_lead_s(night):g} ms ahead."
-        )
-        sentences += (
-            ["[The conditions are blinded.]"] if blinded else _outcome(night, config.protocol)
-        )
+    sentences += protocol_sentences(night, blinded=blinded)
     yield " ".join([*sentences, *_departures(night)])
     yield (
         "This is made from run.json, which has every setting. Add your subjects, electrodes, "
@@ -80,12 +64,15 @@ def _signal(night: Night) -> Iterator[str]:
     )
     if pairs := sum(bool(each.minus) for each in montage.brain):
         yield f"{'All' if pairs == count else pairs} of the channels were bipolar derivations."
+    for each in (each for each in montage.brain if each.weights):
+        terms = joined(f"{label} by {weight:g}" for label, weight in each.weights)
+        yield f"The channel {each.name} was a sum that weighted {terms}."
     if montage.reference:
         average = config.montage.reference == "average"
         reference = "the common average" if average else f"the mean of {listing(montage.reference)}"
         yield f"Single channels were re-referenced to {reference}."
     if mains_hz := config.mains.frequencies_hz:
-        yield f"Mains was notched at {_joined(f'{hz:g}' for hz in mains_hz)} Hz."
+        yield f"Mains was notched at {joined(f'{hz:g}' for hz in mains_hz)} Hz."
     yield "A channel was left out while it was flat, clipped, or swamped by mains or artifact."
     if "unknown" in config.montage.types.values():
         yield "A channel of no declared unit was used only while its signal looked like EEG."
@@ -102,15 +89,15 @@ def _gate(config: Config) -> str:
         return f"Sleep stages were given from outside, and NREM counted once it had lasted {calm}."
     if gate.method == "stager" and gate.stager:
         bands = gate.stager.bands
-        names = _joined(
+        names = joined(
             map(band, (bands.slow_hz, bands.theta_hz, bands.sigma_hz, bands.beta_hz, bands.top_hz))
         )
         return (
             "Sleep was staged automatically each second, by linear scores of the relative "
             f"amplitude and the bursts at {names}. NREM counted once it had lasted {calm}."
         )
-    sleep = _joined(band(each.band_hz) for each in gate.terms if each.band_hz and each.weight > 0)
-    wake = _joined(band(each.band_hz) for each in gate.terms if each.band_hz and each.weight < 0)
+    sleep = joined(band(each.band_hz) for each in gate.terms if each.band_hz and each.weight > 0)
+    wake = joined(band(each.band_hz) for each in gate.terms if each.band_hz and each.weight < 0)
     return (
         f"NREM sleep was identified automatically, once a weighted log ratio of amplitude at "
         f"{sleep} to that at {wake} had been above {gate.open_above:g} {calm}."
@@ -154,7 +141,7 @@ def _burst(kind: str, burst: Burst) -> Iterator[str]:
         "" if trigger.confirm is None else f", which had to reach {trigger.confirm:g} to confirm"
     )
     yield f"Their early triggers{_tuned(burst)} came from {evidence}{needed}."
-    if vetoes := _joined(_vetoes(burst.vetoes), "or"):
+    if vetoes := joined(_vetoes(burst.vetoes), "or"):
         yield f"They were rejected for {vetoes}."
 
 
@@ -172,7 +159,7 @@ def _level(threshold: Threshold, multiple: float) -> str:
 def _edge(threshold: Threshold) -> str:
     edges = [_level(threshold, threshold.edge)] if threshold.edge else []
     edges += [f"{threshold.edge_fraction:.0%} of its peak"] if threshold.edge_fraction else []
-    return _joined(edges)
+    return joined(edges)
 
 
 def _vetoes(vetoes: Vetoes) -> Iterator[str]:
@@ -201,7 +188,7 @@ def _downstate(downstate: Downstate) -> Iterator[str]:
     yield (
         f"Downstates were {downstate.polarity} half-waves at {band(downstate.band_hz)} that lasted "
         f"{downstate.duration.min_s:g}-{downstate.duration.max_s:g} s between zero crossings, and "
-        f"were {_joined(text for text, applies in limits.items() if applies)}."
+        f"were {joined(text for text, applies in limits.items() if applies)}."
     )
     is_preview = downstate.trigger.method == "preview"
     evidence = "an estimate of that wave from the signal so far" if is_preview else "a causal wave"
@@ -212,79 +199,6 @@ def _downstate(downstate: Downstate) -> Iterator[str]:
         yield "A channel was turned over if its 60-100 Hz power dropped in the opposite waves."
     if downstate.qualify:
         yield "They were rejected on channels where 60-100 Hz power did not drop in them."
-
-
-def _protocol(protocol: Protocol) -> Iterator[str]:
-    train, cue = protocol.train, _CUES[protocol.cue]
-    cue += f" at {band(protocol.band_hz)}" if protocol.band_hz else ""
-    cue += f" of at least {protocol.min_amplitude_uv:g} µV" if protocol.min_amplitude_uv else ""
-    cue += (
-        f" above the subject's {100 * protocol.min_centile:g}% centile"
-        if protocol.min_centile
-        else ""
-    )
-    pulses = f"one pulse of {1000 * train.duration_s:g} ms"
-    if train.pulses > 1:
-        pulses = (
-            f"{train.pulses} pulses of {1000 * train.duration_s:g} ms, {train.interval_s:g} s apart"
-        )
-    if protocol.phase_deg is not None:
-        when = f"aimed at a phase of {protocol.phase_deg:g}°, where 0° is the positive peak"
-        when += f", and {protocol.delay_s:g} s later" if protocol.delay_s else ""
-    elif protocol.delay_s == "trough_to_peak":
-        when = "after the trough-to-peak delay"
-    else:
-        when = f"after {protocol.delay_s:g} s" if protocol.delay_s else "as soon as possible"
-    stages = _joined((each if each == "wake" else each.upper() for each in protocol.stages), "or")
-    mean = "the mean of " if not protocol.event and len(protocol.channels) > 1 else ""
-    yield (
-        f"In {stages or 'NREM'}, {cue} on {mean}{listing(protocol.channels)} called for {pulses}, "
-        f"{when} (protocol {protocol.name}). Trains were at least {protocol.refractory_s:g} s "
-        f"apart and at most {protocol.max_per_minute} a minute, and allowed for an output delay of "
-        f"{1000 * protocol.output_delay_s:g} ms."
-    )
-    if protocol.window_s:
-        yield "They were confined to {:g}-{:g} s from the start.".format(*protocol.window_s)
-    if protocol.max_per_night:
-        yield f"The run was limited to {protocol.max_per_night} trains."
-
-
-def _outcome(night: Night, protocol: Protocol) -> list[str]:
-    run = night.run
-    active, sham = ((run.stimuli["status"] == each).sum() for each in ("active", "sham"))
-    if run.deliveries is None:
-        end = "none was delivered, since the run was offline"
-    else:
-        end = f"a stimulus client reported {delivered_pulses(run.deliveries)} as delivered"
-    return [
-        *_conditions(protocol.conditions, night.config.seed),
-        f"In all, {active} active and {sham} sham pulses were scheduled; {end}.",
-    ]
-
-
-def _conditions(conditions: Conditions, seed: int) -> Iterator[str]:
-    delay = "{:g}-{:g} s".format(*conditions.random_delay_s)
-    shares = {"sham": conditions.sham_share, f"a random delay of {delay}": conditions.random_share}
-    if drawn := _joined(f"{100 * share:g}% to {name}" for name, share in shares.items() if share):
-        yield f"Trains were assigned at random (seed {seed}), {drawn}."
-    if conditions.blocks_s:
-        first = {"on": "an active one", "off": "a sham one", "random": "one drawn at random"}
-        on_s, off_s = conditions.blocks_s
-        yield (
-            f"Blocks of {on_s:g} s alternated with sham blocks of {off_s:g} s, starting with "
-            f"{first[conditions.first_block]}."
-        )
-
-
-def _least_lead_s(night: Night) -> float:
-    """Of the leads that were in force when a pulse was decided."""
-    config, commands, stimuli = night.served, night.run.commands, night.run.stimuli
-    leads = commands[commands["trial_type"] == "lead"]
-    if leads.empty:
-        return config.decision_lead_s
-    decided_s = stimuli["decided"][stimuli["status"] != "withheld"].to_numpy()
-    in_force = leads["onset"].searchsorted(decided_s, "right") - 1 if len(decided_s) else [-1]
-    return config.delays_s + float(leads["value"].astype(float).to_numpy()[in_force].min())
 
 
 def _departures(night: Night) -> Iterator[str]:
@@ -298,8 +212,3 @@ def _departures(night: Night) -> Iterator[str]:
         yield f"The run was interrupted and resumed {resumed} time{'s' * (resumed > 1)}."
     if omitted := [note for note in info["notes"] if any(each in note for each in _OMISSIONS)]:
         yield " ".join(omitted)
-
-
-def _joined(parts: Iterable[str], word: str = "and") -> str:
-    *first, last = [*parts] or [""]
-    return f"{', '.join(first)} {word} {last}" if first else last

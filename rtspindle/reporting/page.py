@@ -92,6 +92,11 @@ def plural(kind: str) -> str:
     return kind.replace("_", " ") + "s"
 
 
+def joined(parts: Iterable[str], word: str = "and") -> str:
+    *first, last = [*parts] or [""]
+    return f"{', '.join(first)} {word} {last}" if first else last
+
+
 def _html(block: Block) -> str:
     match block:
         case Picture(png, caption):

@@ -7,23 +7,21 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy import signal
 
 from rtspindle.analysis.measures import Row, coupling
 from rtspindle.analysis.night import Night
 from rtspindle.analysis.reference.channel import Band, Floats
-from rtspindle.analysis.reference.filters import analytic, butterworth
-from rtspindle.analysis.traces import Trace, Traces
+from rtspindle.analysis.reference.filters import butterworth
+from rtspindle.analysis.responses import RESPONSE_WINDOW_S, in_band, phase_band_hz, phases_at
+from rtspindle.analysis.traces import Trace
 from rtspindle.config import Config
 from rtspindle.errors import UserError
 
 EVENT_WINDOW_S = (-1.5, 1.5)
-RESPONSE_WINDOW_S = (-2, 4)
 
 _MOST_CHANNELS = 6
 _EXAMPLE_QUANTILES = (0.25, 0.5, 0.9)
-_LEAST_RATE_HZ = 250  # to decimate to; high gamma must survive
 _TOP_HZ = 30
 _COLUMNS = 900
 
@@ -73,8 +71,8 @@ class Signals:
     examples: dict[str, list[Example]] = field(default_factory=dict)
     onset_phases: dict[str, Row] = field(default_factory=dict)
     gamma: dict[tuple[str, str], Row] = field(default_factory=dict)
-    landings: dict[str, list[Landings]] = field(default_factory=dict)
-    """By group of pulses, with an item for each channel that gave cues."""
+    landings: dict[tuple[str, str], list[Landings]] = field(default_factory=dict)
+    """By rule and group of pulses, with an item for each channel that gave cues."""
 
 
 def read_signals(
@@ -97,22 +95,12 @@ def read_signals(
             return signals
         signals.duration_s = traces.samples / traces.rate_hz
         for done, channel in enumerate(signals.channels, 1):
-            _add_channel(signals, night, channel, _load(traces, [channel]))
+            _add_channel(signals, night, channel, traces.load_mean([channel]))
             on_progress(done / len(signals.channels))
         for cue, own in pulses.groupby("channel", dropna=False):
-            trace = _load(traces, [cue] if isinstance(cue, str) else cueing)
+            trace = traces.load_mean([cue] if isinstance(cue, str) else cueing)
             _add_landings(signals, night.config, trace, own)
     return signals
-
-
-def phase_band_hz(config: Config) -> Band:
-    """The band that the protocol aims at, or else the slow wave's."""
-    protocol = config.protocol
-    if protocol and protocol.band_hz:
-        return protocol.band_hz
-    if protocol and protocol.event and protocol.phase_deg is not None:
-        return config.detectors[protocol.event].band_hz
-    return config.downstate.band_hz
 
 
 def _shown_channels(night: Night, cueing: Sequence[str]) -> list[str]:
@@ -121,17 +109,6 @@ def _shown_channels(night: Night, cueing: Sequence[str]) -> list[str]:
         night.channels, key=lambda name: (name not in cueing, -len(night.events(name, "spindle")))
     )
     return ranked[:_MOST_CHANNELS]
-
-
-def _load(traces: Traces, names: Sequence[str]) -> Trace:
-    """The mean of some channels, at a rate that is no higher than the figures need."""
-    first = traces.load(names[0])
-    uv, sound, nrem = first.uv, first.sound, first.nrem
-    for other in map(traces.load, names[1:]):
-        uv, sound, nrem = uv + other.uv, sound & other.sound, nrem & other.nrem
-    step = max(1, int(traces.rate_hz // _LEAST_RATE_HZ))
-    uv = signal.resample_poly((uv - uv.mean()) / len(names), 1, step, padtype="edge")
-    return Trace(np.asarray(uv, float), traces.rate_hz / step, sound[::step], nrem[::step])
 
 
 def _add_channel(signals: Signals, night: Night, channel: str, trace: Trace) -> None:
@@ -159,22 +136,19 @@ def _add_channel(signals: Signals, night: Night, channel: str, trace: Trace) -> 
 
 
 def _add_landings(signals: Signals, config: Config, trace: Trace, pulses: pd.DataFrame) -> None:
-    def in_band(band_hz: Band) -> NDArray[np.complex128]:
-        top_hz = min(band_hz[1], coupling.HIGHEST_SHARE * trace.rate_hz)
-        return analytic(butterworth(trace.uv, trace.rate_hz, (band_hz[0], top_hz), order=4))
-
-    phase = np.unwrap(np.angle(in_band(phase_band_hz(config))))
-    sigma_uv = np.abs(in_band(config.spindle.band_hz))
-    for group, own in pulses.groupby("group"):
-        onsets_s = own["onset"].to_numpy(float)
-        at = onsets_s * trace.rate_hz
-        at = at[(at < len(phase)) & trace.sound[trace.samples_at(onsets_s)]]
-        landings = Landings(
-            np.interp(at, np.arange(len(phase)), phase),
-            _centred(_epochs(trace, trace.uv, onsets_s, RESPONSE_WINDOW_S)),
-            _epochs(trace, sigma_uv, onsets_s, RESPONSE_WINDOW_S),
+    sigma_uv = np.abs(in_band(trace, config.spindle.band_hz))
+    for rule, of_rule in pulses.groupby("trial_type"):
+        phases = pd.Series(
+            phases_at(trace, phase_band_hz(config, rule), of_rule["onset"]), of_rule.index
         )
-        signals.landings.setdefault(str(group), []).append(landings)
+        for group, own in of_rule.groupby("group"):
+            onsets_s = own["onset"].to_numpy(float)
+            landings = Landings(
+                np.asarray(phases[own.index].dropna(), np.float64),
+                _centred(_epochs(trace, trace.uv, onsets_s, RESPONSE_WINDOW_S)),
+                _epochs(trace, sigma_uv, onsets_s, RESPONSE_WINDOW_S),
+            )
+            signals.landings.setdefault((str(rule), str(group)), []).append(landings)
 
 
 def _epochs(trace: Trace, uv: Floats, times_s: Floats, window_s: tuple[float, float]) -> Epochs:

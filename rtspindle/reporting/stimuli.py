@@ -7,11 +7,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from rtspindle.analysis.night import Night
+from rtspindle.analysis.pulses import GROUPS, pulses_of
 from rtspindle.analysis.reference.channel import Floats
+from rtspindle.analysis.responses import RESPONSE_WINDOW_S, phase_band_hz
+from rtspindle.config.rule import Rule
+from rtspindle.protocols.playlist import uncued
 from rtspindle.reporting import style
 from rtspindle.reporting.page import Blocks, Headlines, Notice, Picture, Table, band, number
-from rtspindle.reporting.pulses import GROUPS
-from rtspindle.reporting.signals import RESPONSE_WINDOW_S, Epochs, Signals, phase_band_hz
+from rtspindle.reporting.signals import Epochs, Signals
 from rtspindle.runs.columns import STIMULI
 from rtspindle.runs.run import Run
 
@@ -32,6 +35,8 @@ def blocks(night: Night, signals: Signals, *, blinded: bool) -> Blocks:
         yield Notice("Unblinded: this report shows the conditions of a blinded run.")
     yield Headlines({name: f"{count:,}" for name, count in _counts(run, blinded=blinded).items()})
     if not blinded:
+        if protocol.stimuli:
+            yield _by_stimulus(night)
         yield from _landings(night, signals)
         if run.deliveries is not None and len(rows := _failures(run.deliveries)):
             yield Table("Ordered, but not delivered", ("status", "reason", "pulses"), rows, 2)
@@ -58,14 +63,31 @@ def _counts(run: Run, *, blinded: bool) -> dict[str, int]:
 
 
 def _failures(deliveries: pd.DataFrame) -> list[tuple[object, ...]]:
-    failed = deliveries.loc[deliveries["status"] != "delivered", ["status", "reason"]]
+    failed = deliveries.loc[
+        deliveries["status"].isin(["dropped", "unreported"]), ["status", "reason"]
+    ]
     return list(failed.fillna("n/a").value_counts().reset_index().itertuples(index=False))
 
 
+def _by_stimulus(night: Night) -> Table:
+    pulses, left_out = pulses_of(night.run), uncued(night.config)
+    first, rows = pulses[pulses["pulse"] == 1], []
+    for each in night.config.protocol.stimuli if night.config.protocol else ():
+        own = first[first["stimulus"] == each.name]
+        counts = (
+            (own["status"] == "active").sum(),
+            own["delivery"].isin(["delivered", "faded"]).sum(),
+            (own["delivery"] == "faded").sum(),
+            (own["status"] == "sham").sum(),
+        )
+        rows.append((each.name, "uncued" if each.name in left_out else "cued", *counts))
+    heads = ("stimulus", "for this subject", "ordered", "delivered", "of which faded", "sham")
+    return Table("Trains by stimulus", heads, rows, 2)
+
+
 def _landings(night: Night, signals: Signals) -> Blocks:
-    groups = {name: signals.landings[name] for name in GROUPS if name in signals.landings}
-    phases = {name: np.concatenate([each.phases for each in own]) for name, own in groups.items()}
-    if not (phases := {name: own for name, own in phases.items() if len(own)}):
+    found = (each for own in signals.landings.values() for each in own)
+    if not any(len(each.phases) for each in found):
         if not signals.problem:
             yield "No pulse landed on sound signal, so there is no phase or response to show."
         return
@@ -79,20 +101,27 @@ def _landings(night: Night, signals: Signals) -> Blocks:
             "Sham ones are at the times of stimuli.tsv."
         )
     )
-    yield _phases(night, phases)
-    responses = {name: _joined([each.response for each in own]) for name, own in groups.items()}
-    if any(len(each.uv) for each in responses.values()):
-        sigma = {name: _joined([each.sigma for each in own]) for name, own in groups.items()}
-        yield _responses(night, responses, sigma)
+    rules = night.config.protocol.rules if night.config.protocol else ()
+    for rule in {each.name: each for each in rules}.values():
+        groups = {name: own for name in GROUPS if (own := signals.landings.get((rule.name, name)))}
+        phases = {name: np.concatenate([e.phases for e in own]) for name, own in groups.items()}
+        if not (phases := {name: own for name, own in phases.items() if len(own)}):
+            continue
+        if len(rules) > 1:
+            yield f"In the block {rule.name}:"
+        yield _phases(night, rule, phases)
+        responses = {name: _joined([each.response for each in own]) for name, own in groups.items()}
+        if any(len(each.uv) for each in responses.values()):
+            sigma = {name: _joined([each.sigma for each in own]) for name, own in groups.items()}
+            yield _responses(night, responses, sigma)
 
 
 def _joined(parts: Sequence[Epochs]) -> Epochs:
     return Epochs(parts[0].times_s, np.concatenate([part.uv for part in parts]))
 
 
-def _phases(night: Night, phases: Mapping[str, Floats]) -> Picture:
-    target_deg = night.config.protocol.phase_deg if night.config.protocol else None
-    figure = style.new_figure(3.4)
+def _phases(night: Night, rule: Rule, phases: Mapping[str, Floats]) -> Picture:
+    target_deg, figure = rule.phase_deg, style.new_figure(3.4)
     rim = 1.05 * max(_shares(own).max() for own in phases.values())
     (row,) = figure.subplots(1, len(phases), squeeze=False, subplot_kw={"projection": "polar"})
     for axes, (group, own) in zip(row, phases.items(), strict=True):
@@ -101,8 +130,8 @@ def _phases(night: Night, phases: Mapping[str, Floats]) -> Picture:
     return style.picture(
         figure,
         f"The phase at which pulses landed, from a zero-phase filter at "
-        f"{band(phase_band_hz(night.config))}. Time runs clockwise, and rings are shares of the "
-        f"pulses. The solid line is the mean, as long as R with the rim as 1{aim}.",
+        f"{band(phase_band_hz(night.config, rule.name))}. Time runs clockwise, and rings are "
+        f"shares of the pulses. The solid line is the mean, as long as R with the rim as 1{aim}.",
     )
 
 

@@ -49,7 +49,10 @@ def write_raw(path, samples, gap_at, gap):
 
 def test_a_simulated_night_shows_what_was_planted(folder):
     tables = analyse(folder, thalamus=["pz"])
-    assert [name for name, table in tables.items() if table.empty] == ["fast_before_slow"]
+    assert [name for name, table in tables.items() if table.empty] == [
+        "fast_before_slow",
+        "stimuli",
+    ]
     order = tables["trough_order"].groupby("trial_type")[["before", "after"]].sum()
     assert order.loc["theta_burst", "before"] > 2 * order.loc["theta_burst", "after"]
     assert order.loc["spindle", "after"] > 2 * order.loc["spindle", "before"]

@@ -11,10 +11,10 @@ import pytest
 
 from rtspindle import UserError, detect, read_run, report
 from rtspindle.analysis.night import Night
+from rtspindle.analysis.pulses import given_trains, pulses_of
 from rtspindle.config.load import built_in
 from rtspindle.reporting import methods
 from rtspindle.reporting.positions import locate
-from rtspindle.reporting.pulses import given_pulses
 from rtspindle.reporting.signals import read_signals
 from tests.helpers import burst, night_as_edf, noise, rtspindle, write_edf, write_xdf
 
@@ -81,13 +81,19 @@ def test_the_command_writes_one_page_that_needs_nothing_else(copy):
     assert "none was delivered" in page.text
 
 
+def given_pulses(run):
+    return given_trains(pulses_of(run))
+
+
 def test_the_phase_is_measured_from_the_signal(folder):
     night = Night(read_run(folder))
 
     def mean_phase(shift_s):
         pulses = given_pulses(night.run)
         pulses["onset"] += shift_s
-        (active,) = read_signals(night, pulses, folder, None, lambda share: None).landings["active"]
+        (active,) = read_signals(night, pulses, folder, None, lambda share: None).landings[
+            "slow-wave-phase", "active"
+        ]
         return np.degrees(np.angle(np.exp(1j * active.phases).mean()))
 
     assert abs(mean_phase(0)) < 40

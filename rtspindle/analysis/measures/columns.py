@@ -3,7 +3,7 @@
 from rtspindle.runs.columns import Columns
 
 
-def _columns(**columns: str | tuple[str, str]) -> Columns:
+def described(**columns: str | tuple[str, str]) -> Columns:
     """Each is a description, or that and a unit."""
     return {
         name: {"Description": about}
@@ -20,7 +20,7 @@ _CORRELATION = {
     "r": "Pearson's correlation of spindle density with sigma power.",
     "p": "Two-sided, taking the bins as independent.",
 }
-_ORDER = _columns(
+_ORDER = described(
     channel=_CHANNEL,
     waves="How many of its troughs are within 0.3 s of another channel's.",
     rank="Its mean place in those waves, from 0 (first) to 1 (last).",
@@ -29,7 +29,7 @@ _ORDER = _columns(
 )
 
 TABLES = {
-    "density": _columns(
+    "density": described(
         channel=_CHANNEL,
         trial_type=_KIND,
         state="The gate's state.",
@@ -42,36 +42,36 @@ TABLES = {
         duration_sd_s=("The SD of the duration.", "s"),
         share="Of the channel's events of this kind, those in this state.",
     ),
-    "sigma_bins": _columns(
+    "sigma_bins": described(
         channel=_CHANNEL,
         onset=("The start of a 20 s bin that is all unflagged NREM.", "s"),
         power_uv2=("Mean power in the spindle band.", "uV^2"),
         per_minute=("Spindles that start in the bin.", "1/min"),
     ),
-    "sigma_correlation": _columns(
+    "sigma_correlation": described(
         channel=_CHANNEL,
         **_CORRELATION,
     ),
-    "sigma_by_width": _columns(
+    "sigma_by_width": described(
         channel=_CHANNEL,
         width_s=("The NREM within stretches of this length makes one bin.", "s"),
         **_CORRELATION,
     ),
-    "before_rem": _columns(
+    "before_rem": described(
         channel=_CHANNEL,
         transitions="How many bouts of NREM led into REM, by stages.tsv.",
         before_per_minute=("Spindles in the last 30 s of those.", "1/min"),
         elsewhere_per_minute=("Spindles in all other NREM.", "1/min"),
         p="Two-sided binomial test of the one against the other.",
     ),
-    "chirp": _columns(
+    "chirp": described(
         channel=_CHANNEL,
         spindles="How many were used.",
         chirp_hz_per_s=("The mean change of frequency within one.", "Hz/s"),
         sd_hz_per_s=("Its SD.", "Hz/s"),
         p="Two-sided t-test against no change.",
     ),
-    "slow_wave_association": _columns(
+    "slow_wave_association": described(
         channel=_CHANNEL,
         spindles="How many there are.",
         share="Those with a trough from 0.8 s before to 0.3 s after their onset.",
@@ -79,14 +79,14 @@ TABLES = {
         p="Two-sided binomial test of the one against the other.",
         waves="How many downstates are associated with a spindle in this way.",
     ),
-    "trough_histogram": _columns(
+    "trough_histogram": described(
         channel=_CHANNEL,
         trial_type=_KIND,
         lag_s=("The middle of a 0.1 s bin, from the channel's own troughs.", "s"),
         onsets="How many events start in it.",
         per_minute=("Onsets over the time that the bin covers, for all troughs.", "1/min"),
     ),
-    "trough_order": _columns(
+    "trough_order": described(
         channel=_CHANNEL,
         trial_type=_KIND,
         troughs="How many downstates there are.",
@@ -95,14 +95,14 @@ TABLES = {
         p="Two-sided binomial test of before against after.",
         peak_lag_s=("The 0.1 s bin within 1 s of a trough that has the most onsets.", "s"),
     ),
-    "onset_phase": _columns(
+    "onset_phase": described(
         channel=_CHANNEL,
         spindles="How many were used.",
         phase_deg=(f"The mean 0.1-1 Hz phase at their onsets. {_PHASE}", "deg"),
         rayleigh_r="The mean vector's length, from 0 (no locking) to 1.",
         p="Rayleigh's test.",
     ),
-    "gamma_before_onset": _columns(
+    "gamma_before_onset": described(
         channel=_CHANNEL,
         band="The gamma band, in Hz.",
         spindles="How many were used.",
@@ -111,7 +111,7 @@ TABLES = {
         z="The difference, in standard errors.",
         rise_s=("When, from the onset, the envelope passed half its rise, if it rose.", "s"),
     ),
-    "coupling": _columns(
+    "coupling": described(
         channel=_CHANNEL,
         trial_type="The bursts whose phase is taken, over their first two cycles.",
         events="How many were used.",
@@ -120,7 +120,7 @@ TABLES = {
         z="Against 1000 permutations, seeded by the run's seed.",
         p="The share of those that couple as strongly.",
     ),
-    "concordance": _columns(
+    "concordance": described(
         trial_type=_KIND,
         channel="One channel.",
         other="Another.",
@@ -132,7 +132,7 @@ TABLES = {
         lag_s=("The median of the other's onset less the one's.", "s"),
         middle_lag_s=("The same for their middles.", "s"),
     ),
-    "spread": _columns(
+    "spread": described(
         by="Whether the row is for all groups of spindles, for an extent, or for a region.",
         **{"class": "That extent or region."},
         groups="How many were confirmed in NREM.",
@@ -140,12 +140,12 @@ TABLES = {
         per_minute=("Groups over the time in NREM.", "1/min"),
         channel_share="The mean share of the channels that took part.",
     ),
-    "fast_before_slow": _columns(
+    "fast_before_slow": described(
         pairs="How many fast spindles overlap a slow one on another channel.",
         lag_s=("The mean of the slow one's middle less the fast one's.", "s"),
         p="Two-sided binomial test of later against earlier.",
     ),
-    "thalamocortical": _columns(
+    "thalamocortical": described(
         thalamus="The thalamic channel.",
         channel="The cortical channel.",
         spindles="How many of its spindles were used.",
@@ -160,5 +160,25 @@ TABLES = {
     ),
     "slow_wave_order": _ORDER,
     "spindle_wave_order": _ORDER,
-    "notes": _columns(table="The table that it is about.", note="What was skipped, and why."),
+    "stimuli": described(
+        id="The pulse's id in the run's stimuli.tsv.",
+        onset=("When it was delivered; or else when it was to be.", "s"),
+        duration=("How long it was to last.", "s"),
+        trial_type="The protocol, or its block.",
+        pulse="Its place in its train, from 1.",
+        status="active or sham.",
+        condition="target, random_delay, sham or off_block.",
+        stimulus="Its name in protocol.stimuli.",
+        requested="1 if it was asked for from outside.",
+        delivery="Of a live run's active pulse: delivered, faded, dropped or unreported.",
+        level="As a share of the output's full scale.",
+        stage="The sleep stage, as decided at the time.",
+        channel="Where the cue came from, unless from the mean of several.",
+        phase_deg=(f"Where it landed, in the band aimed at or the slow wave's. {_PHASE}", "deg"),
+        evoked_uv=("The mean signal in the evoked window, less that of the 2 s before.", "uV"),
+        sigma_db=("The mean spindle-band power in the spindle window, less NREM's.", "dB"),
+        spindle="1 if a confirmed spindle began in the spindle window.",
+        spindle_after_s=("When it did.", "s"),
+    ),
+    "notes": described(table="The table that it is about.", note="What was skipped, and why."),
 }

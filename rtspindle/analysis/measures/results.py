@@ -8,6 +8,7 @@ import pandas as pd
 
 from rtspindle.analysis.measures import Row
 from rtspindle.analysis.measures.columns import TABLES
+from rtspindle.runs.columns import Columns
 from rtspindle.runs.folder import check_vacant
 from rtspindle.runs.tables import NO_VALUE, cell_text
 
@@ -35,7 +36,9 @@ class Results:
         }
 
 
-def write_tables(tables: Mapping[str, pd.DataFrame], folder: Path) -> None:
+def write_tables(
+    tables: Mapping[str, pd.DataFrame], folder: Path, columns: Mapping[str, Columns] = TABLES
+) -> None:
     """Each with a JSON sidecar that describes its columns."""
     check_vacant(folder)
     for name, table in tables.items():
@@ -48,4 +51,4 @@ def write_tables(tables: Mapping[str, pd.DataFrame], folder: Path) -> None:
             index=False,
             lineterminator="\n",
         )
-        (folder / f"{name}.json").write_bytes(json.dumps(TABLES[name], indent=2).encode() + b"\n")
+        (folder / f"{name}.json").write_bytes(json.dumps(columns[name], indent=2).encode() + b"\n")

@@ -1,0 +1,61 @@
+"""The pulses that a run ordered, and what became of each."""
+
+import numpy as np
+import pandas as pd
+
+from rtspindle.analysis.reference.channel import Floats
+from rtspindle.messages import REQUESTED
+from rtspindle.runs.run import Run
+
+GROUPS = ("active", "random delay", "sham")
+BLINDED = "This run is blinded, so its pulses' conditions are left out. --unblind shows them."
+
+_SHOWN_IF_BLINDED = ["id", "onset", "pulse", "stage", "channel"]
+
+
+def is_blinded(run: Run, *, unblind: bool) -> bool:
+    protocol = run.info["config"]["protocol"]
+    return bool(protocol and protocol["blinded"] and not unblind)
+
+
+def pulses_of(run: Run, *, blinded: bool = False) -> pd.DataFrame:
+    """A row for each active or sham pulse, at the time when a client fired it, if one did.
+
+    Blinded, it has nothing from which a condition could be told, not even the stimulus.
+    """
+    rows = run.stimuli[run.stimuli["status"] != "withheld"].reset_index(drop=True)
+    rows = rows.assign(
+        stage=_stages_at(run, rows["decided"].to_numpy(float)),
+        requested=rows["cue_id"].eq(REQUESTED).fillna(False).astype(int),
+        delivery=pd.Series(index=rows.index, dtype=str),
+    ).drop(columns=["reason", "decided", "cue_id"])
+    if blinded:
+        return rows[_SHOWN_IF_BLINDED].reindex(columns=rows.columns)
+    if (reports := run.deliveries) is None:
+        return rows
+    is_active, fates = rows["status"] == "active", pd.Series("unreported", rows.index)
+    for fate in ("dropped", "delivered", "faded"):  # of several rows, the last of these counts
+        fates[rows["id"].isin(reports["id"][reports["status"] == fate])] = fate
+    fired_s = reports[reports["status"] == "delivered"].groupby("id")["onset"].min()
+    onsets_s = rows["id"].map(fired_s.to_dict()).astype(float).fillna(rows["onset"])
+    return rows.assign(onset=onsets_s, delivery=fates.where(is_active))
+
+
+def given_trains(pulses: pd.DataFrame) -> pd.DataFrame:
+    """The first pulse of each train that was given or was sham, with its `group`."""
+    first = pulses[(pulses["pulse"] == 1) & ~pulses["delivery"].isin(["dropped", "unreported"])]
+    kinds = [first["status"] == "sham", first["condition"] == "random_delay"]
+    return first.assign(group=np.select(kinds, GROUPS[:0:-1], GROUPS[0]))
+
+
+def _stages_at(run: Run, times_s: Floats) -> list[str]:
+    """A run of format 1 has no stages, and only its gate can tell of NREM."""
+    spans = run.stages
+    if spans.empty and run.info["config"]["gate"]["mode"] != "open":
+        spans = run.states[run.states["trial_type"] == "nrem"]
+    places = spans["onset"].searchsorted(times_s + 1e-6, "right") - 1
+    ends_s, names = (spans["onset"] + spans["duration"]).to_numpy(), spans["trial_type"].to_numpy()
+    return [
+        names[place] if place >= 0 and time_s <= ends_s[place] else "unknown"
+        for place, time_s in zip(places, times_s, strict=True)
+    ]

@@ -1,0 +1,89 @@
+"""Add a run to a BIDS dataset. mne-bids writes it, from the run's EDF+."""
+
+import re
+import warnings
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from rtspindle import __version__
+from rtspindle.analysis.night import Night
+from rtspindle.config.load import PathArgument
+from rtspindle.engine.montage import channel_types
+from rtspindle.errors import UserError
+from rtspindle.export.edf_plus import edf_labels
+from rtspindle.export.run import write_edf
+from rtspindle.runs.run import read_run
+
+
+def export_bids(
+    folder: PathArgument,
+    root: PathArgument,
+    *,
+    subject: str | None = None,
+    session: str | None = None,
+    task: str = "sleep",
+    unblind: bool = False,
+) -> tuple[Path, list[str]]:
+    """Add a run's signal and annotations to the dataset at `root`, which may be new.
+
+    Return the recording's path, and notes. The subject is the run's own, and the session is the
+    number of a `night-N` folder, unless they are given. No recording is ever overwritten.
+    """
+    try:
+        import mne
+        import mne_bids
+    except ImportError:
+        raise UserError('BIDS needs mne-bids. Run: pip install "rtspindle[bids]"') from None
+    night = Night(read_run(folder))
+    if not (subject := subject or night.run.info.get("subject")):
+        raise UserError(f"{folder} does not say who slept. Give a --subject.")
+    numbered = re.fullmatch(r"night-(\d+)", Path(folder).resolve().name)
+    names = {"subject": subject, "session": session or (numbered and numbered[1]), "task": task}
+    datatype = "ieeg" if night.config.profile == "clinical-seeg" else "eeg"
+    labels = {entity: _label(entity, name) for entity, name in names.items() if name}
+    place = mne_bids.BIDSPath(
+        root=root, datatype=datatype, suffix=datatype, extension=".edf", **labels
+    )
+    _check_place(Path(root), Path(place.fpath))
+    with TemporaryDirectory() as scratch, warnings.catch_warnings(), mne.use_log_level("error"):
+        warnings.simplefilter("ignore")  # they are of positions and units that no run knows
+        source_labels, notes = write_edf(Path(folder), edf := Path(scratch, "run.edf"), unblind)
+        raw = mne.io.read_raw_edf(edf, stim_channel=None)
+        raw.set_channel_types(_types(night, source_labels, "seeg" if datatype == "ieeg" else "eeg"))
+        mains_hz = night.config.mains.frequencies_hz
+        raw.info["line_freq"] = mains_hz[0] if len(mains_hz) == 1 else None
+        is_new = not Path(root, "dataset_description.json").exists()
+        written = mne_bids.write_raw_bids(raw, place)
+        if is_new:
+            made_by = [{"Name": "rtspindle", "Version": __version__}]
+            name = Path(root).resolve().name
+            mne_bids.make_dataset_description(
+                path=root, name=name, generated_by=made_by, overwrite=True
+            )
+    renamed = (
+        f'The {key} is "{labels[key]}" in BIDS.' for key in labels if labels[key] != names[key]
+    )
+    return Path(written.fpath), [*notes, *renamed]
+
+
+def _label(entity: str, name: str) -> str:
+    if not (label := re.sub("[^A-Za-z0-9]", "", name.removeprefix(f"{entity[:3]}-"))):
+        raise UserError(f'A BIDS {entity} needs letters or digits, and "{name}" has none.')
+    return label
+
+
+def _check_place(root: Path, recording: Path) -> None:
+    if recording.exists():
+        raise UserError(f"{recording} exists, and export never overwrites. Give another --session.")
+    is_dataset = (root / "dataset_description.json").is_file()
+    if root.exists() and not is_dataset and (root.is_file() or any(root.iterdir())):
+        raise UserError(f"{root} is neither a BIDS dataset nor an empty folder. Choose another.")
+
+
+def _types(night: Night, labels: list[str], of_brain: str) -> dict[str, Any]:
+    """By each channel's label in the EDF."""
+    kinds = {"eeg": of_brain, "unknown": of_brain, "emg": "emg", "eog": "eog", "other": "misc"}
+    types = channel_types(night.config.montage, labels)
+    pairs = zip(edf_labels(labels), labels, strict=True)
+    return {short: kinds[types[label]] for short, label in pairs}
