@@ -20,10 +20,13 @@ from rtspindle.cli import (
     demo,
     detect,
     export,
+    group,
+    hearing,
     init,
     keys,
     listen,
     monitor,
+    night,
     profiles,
     replay,
     report,
@@ -34,6 +37,7 @@ from rtspindle.cli import (
     streams,
     verify,
 )
+from rtspindle.cli.command import Command
 from rtspindle.errors import UserError
 
 app = typer.Typer(
@@ -45,6 +49,9 @@ app = typer.Typer(
 )
 for _command in (
     demo.demo,
+    init.init,
+    hearing.hearing,
+    night.night,
     check.check,
     run.run,
     monitor.monitor,
@@ -65,11 +72,11 @@ for _command in (
     keys.keys,
     report.report,
     analyse.analyse,
+    group.group,
     export.export,
     profiles.profiles,
-    init.init,
 ):
-    app.command()(_command)
+    app.command(cls=Command)(_command)
 app.add_typer(bridge.app, name="bridge")
 
 

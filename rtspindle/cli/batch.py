@@ -50,7 +50,7 @@ def batch(
 
     process.on_interrupt(lambda: sys.exit(130))
     for source in sources:
-        opt.required_profile(profile, source)
+        opt.required_profile(profile, source, files)
 
     def report(row: dict[str, Any], done: int, total: int) -> None:
         reason = f": {row['error']}" if row["error"] else ""

@@ -7,6 +7,7 @@ from typer import Option, Typer
 
 from rtspindle.cli import options as opt
 from rtspindle.cli import output, process
+from rtspindle.cli.command import Command
 
 app = Typer(
     help="Offer an amplifier that has no LSL of its own as a stream.",
@@ -15,7 +16,7 @@ app = Typer(
 )
 
 
-@app.command()
+@app.command(cls=Command)
 def pinnacle(
     rate: Annotated[float, Option(metavar="HZ", help="The amplifier's. Packets do not say.")],
     port: Annotated[int, Option(metavar="N", help="The UDPSink's port.")] = 9000,

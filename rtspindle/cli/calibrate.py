@@ -47,12 +47,13 @@ def calibrate(
             "--type, --channel, --start and --end describe --marks. Did you mean --channels?"
         )
     marked = Marks(marks, trial_type, channel, start, end) if marks else None
+    settings = opt.gather_settings(assignments, channels, unit, stream)
     job = prepare(
         source,
-        opt.required_profile(profile, source),
+        opt.required_profile(profile, source, files),
         preset=preset,
         files=files or (),
-        settings=opt.gather_settings(assignments, channels, unit, stream),
+        settings=settings if source.is_dir() else settings | {"protocol": None},
         rate_hz=rate,
         hypnogram=opt.gather_hypnogram(hypnogram, epoch, offset, nrem),
     )

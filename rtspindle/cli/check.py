@@ -1,5 +1,6 @@
 """rtspindle check"""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated
 
@@ -30,7 +31,7 @@ def check(
 
     settings = opt.gather_settings(assignments, channels, unit, stream)
     config = load_config(
-        opt.required_profile(profile),
+        opt.required_profile(profile, files=files),
         preset=preset,
         protocol=protocol,
         files=files or (),
@@ -40,7 +41,11 @@ def check(
     output.announce_compilation()
     output.say(f"Listening for {duration:g} s.")
     findings = look(config, duration_s=duration, out=out, wait_s=wait)
-    for topic, text, ok in findings:
-        print(output.printable(f"{'ok' if ok else 'PROBLEM':<8} {topic:<9} {text}"))
+    print_findings(findings)
     if not all(finding.ok for finding in findings):
         raise Exit(1)
+
+
+def print_findings(findings: Iterable[tuple[str, str, bool]]) -> None:
+    for topic, text, ok in findings:
+        print(output.printable(f"{'ok' if ok else 'PROBLEM':<8} {topic:<9} {text}"), flush=True)

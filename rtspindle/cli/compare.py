@@ -49,7 +49,7 @@ def compare(
 
     job = prepare(
         source,
-        opt.required_profile(profile, source),
+        opt.required_profile(profile, source, files),
         preset=preset,
         files=files or (),
         settings=opt.gather_settings(assignments, channels, unit, stream),

@@ -43,7 +43,7 @@ def detect(
     process.on_interrupt(lambda: sys.exit(130))
     job = prepare(
         source,
-        opt.required_profile(profile, source),
+        opt.required_profile(profile, source, files),
         preset=preset,
         protocol=protocol,
         armed=armed,

@@ -33,13 +33,13 @@ def monitor(
 
 
 @contextmanager
-def monitored(endpoint: str, wanted: bool) -> Iterator[None]:
-    """What --monitor does."""
+def monitored(endpoint: str, wanted: bool) -> Iterator[str | None]:
+    """What --monitor does. It gives the page's address."""
     if not wanted:
-        yield
+        yield None
         return
     from rtspindle.monitor.process import monitor_beside
 
     with monitor_beside(endpoint) as address:
         output.say(f"The monitor is at {address}")
-        yield
+        yield address

@@ -9,6 +9,7 @@ from typer import Argument, Option
 from rtspindle.errors import UserError
 
 if TYPE_CHECKING:
+    from rtspindle.analysis.responses import Windows
     from rtspindle.files.scoring.hypnogram import Hypnogram
 
 
@@ -25,6 +26,8 @@ def _text(flag: str, metavar: str, help: str) -> Any:
 Source = Annotated[
     Path, Argument(metavar="FILE", help="A recording in any usual format, or a live run's folder.")
 ]
+Study = Annotated[Path, Argument(metavar="STUDY", help="The study file. See: rtspindle init")]
+SubjectName = Annotated[str, Argument(metavar="SUBJECT", help="A name, such as S01.")]
 Out = Annotated[Path, _text("--out", "DIR", "The run folder to write. It must be new or empty.")]
 Profile = Annotated[
     str | None,
@@ -57,6 +60,14 @@ Offset = Annotated[
     float | None, _text("--offset", "SECONDS", "Where in the recording the hypnogram starts.")
 ]
 Nrem = Annotated[str | None, _text("--nrem", "A,B", "Its stages that are NREM. Default: N2,N3.")]
+Unblind = Annotated[bool, Option("--unblind", help="Show the conditions of a blinded run.")]
+EvokedWindow = Annotated[
+    str | None, _text("--evoked", "FROM,UNTIL", "Seconds after a pulse. Default: 0.4,0.8.")
+]
+SpindleWindow = Annotated[
+    str | None,
+    _text("--spindles", "FROM,UNTIL", "The same for sigma and spindles. Default: 0.5,2."),
+]
 Endpoint = Annotated[str, Argument(metavar="[ENDPOINT]", help="The run's --publish.")]
 Keys = Annotated[Path | None, _text("--keys", "DIR", "Its own folder from `rtspindle keys`.")]
 LslScope = Annotated[
@@ -111,11 +122,30 @@ def gather_hypnogram(
     return None
 
 
-def required_profile(profile: str | None, source: Path | None = None) -> str:
-    """Only a run folder brings its own."""
-    from rtspindle.config.load import built_in
+def gather_windows(evoked: str | None, spindles: str | None) -> "Windows":
+    from rtspindle.analysis.responses import Windows
 
-    if not profile and not (source and source.is_dir()):
+    def parsed(text: str) -> tuple[float, float]:
+        try:
+            start_s, end_s = map(float, text.split(","))
+        except ValueError:
+            raise UserError(
+                f'A window is two numbers of seconds, like 0.5,2, not "{text}".'
+            ) from None
+        return start_s, end_s
+
+    given = {"evoked_s": evoked, "spindle_s": spindles}
+    return Windows(**{name: parsed(text) for name, text in given.items() if text})
+
+
+def required_profile(
+    profile: str | None, source: Path | None = None, files: list[Path] | None = None
+) -> str:
+    """Only a run folder or a study file brings its own, and then this is empty."""
+    from rtspindle.config.load import built_in, read_toml
+
+    is_given = profile or (source and source.is_dir())
+    if not is_given and not any("profile" in read_toml(path) for path in files or ()):
         raise UserError(f"Choose a --profile: {', '.join(built_in('profile'))}.")
     return profile or ""
 

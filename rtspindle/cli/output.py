@@ -20,6 +20,11 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c in "\n\t" else "?" for c in text)
 
 
+def quoted(path: object) -> str:
+    """For a command to copy. Double quotes suit every system's shell."""
+    return f'"{path}"' if " " in str(path) else str(path)
+
+
 def discard() -> None:
     """Write into nothing from now on, as there is no one to read it."""
     for stream in (sys.stdout, sys.stderr):

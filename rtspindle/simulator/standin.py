@@ -1,9 +1,10 @@
 """A simulated amplifier whose LSL stream has the habits of its family's real bridge."""
 
 import math
+import re
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 
 from rtspindle.errors import UserError
 from rtspindle.simulator.night import Night, simulate
+from rtspindle.simulator.rigs import SleepStage
 from rtspindle.streams import lsl
 from rtspindle.streams.outlet import MICROVOLTS, describe_stream
 
@@ -63,6 +65,17 @@ def _plain(name: str, block_s: float, *, drops_out: bool = False) -> Callable[[N
     )
 
 
+def _widened(bridge: _Bridge, labels: Sequence[str], rate_hz: float) -> _Bridge:
+    """Each new channel is the first one again, some seconds later."""
+    known = {part.casefold() for label in bridge.labels for part in re.split("[ -]", label)}
+    new = [label for label in labels if label.casefold() not in known]
+    if not new or not all(bridge.labels):
+        return bridge
+    copies = (np.roll(bridge.samples[:, 0], round(7 * n * rate_hz)) for n in range(1, len(new) + 1))
+    samples = np.column_stack([bridge.samples, *copies])
+    return replace(bridge, labels=[*bridge.labels, *new], samples=samples)
+
+
 _BRIDGES = {
     "synamps2": _neuroscan,
     "clinical-seeg": _micromed,
@@ -73,7 +86,10 @@ _BRIDGES = {
 
 
 class StandIn:
-    """It sleeps from the start, in real time unless `speed` says otherwise."""
+    """It sleeps from the start, in real time unless `speed` says otherwise.
+
+    Those of `more_labels` that a bridge with labels does not have are added as channels.
+    """
 
     def __init__(
         self,
@@ -83,12 +99,15 @@ class StandIn:
         seed: int = 0,
         duration_s: float = math.inf,
         speed: float = 1,
+        stage: SleepStage = "nrem",
+        more_labels: Sequence[str] = (),
     ) -> None:
         if not (duration_s >= 1 and 0 < speed < math.inf):
             raise UserError("--duration must be 1 s or more, and --speed above 0.")
         length_s = min(duration_s, _LOOP_S)
-        night = simulate(profile, length_s, seed=seed, stages=[("nrem", length_s)])
-        self._bridge, self._duration_s, self._speed = _BRIDGES[profile](night), duration_s, speed
+        night = simulate(profile, length_s, seed=seed, stages=[(stage, length_s)])
+        self._bridge = _widened(_BRIDGES[profile](night), more_labels, night.rate_hz)
+        self._duration_s, self._speed = duration_s, speed
         self.name, self.rate_hz = name or self._bridge.name, night.rate_hz
         self.channels = len(self._bridge.labels)
 

@@ -64,3 +64,10 @@ def test_help_loads_no_heavy_dependency():
     heavy = {"numba", "numpy", "pandas", "pydantic", "pylsl", "scipy", "zmq"}
     code = f"import sys, rtspindle.cli; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_a_flag_that_is_given_twice_is_warned_of_unless_it_may_be_repeated():
+    said = rtspindle("stim", "--serial", "first", "--serial=second", "--follow", "--follow").stderr
+    assert said.count("warning") == 1
+    assert "--serial is given 2 times, and only the last counts: second" in said
+    assert "warning" not in rtspindle("check", "--set", "a=1", "--set", "b=2").stderr

@@ -1,0 +1,161 @@
+"""A night's stimulus client, in a process of its own that is started again if it fails."""
+
+import logging
+import multiprocessing
+import signal
+import sys
+import threading
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from rtspindle.config.protocol import Protocol
+from rtspindle.config.study import Outputs, Sound
+from rtspindle.errors import UserError
+from rtspindle.stimulators.client import Stimulator
+from rtspindle.stimulators.opening import open_outputs
+from rtspindle.stimulators.output import GIL_TURN_S, CallbackOutput, Output
+from rtspindle.stimulators.programme import Programme
+from rtspindle.stimulators.ttl import opening_warning
+from rtspindle.streams import lsl
+
+_POLL_S = 0.1
+_BETWEEN_TRIES_S = 2.0
+_CLOSING_S = 10.0  # beyond the masking noise's fade
+
+log = logging.getLogger("rtspindle")
+
+
+class Ready(NamedTuple):
+    description: str
+    latency_s: float
+    sound_device: str | None
+
+
+class Job(NamedTuple):
+    """With no outputs, the client fires into nothing."""
+
+    outputs: Outputs
+    protocol: Protocol
+    endpoint: str
+    lsl_scope: lsl.Scope | None = None
+    lsl_hosts: tuple[str, ...] = ()
+
+
+class SilentOutput(CallbackOutput):
+    description = "The pulses go to no device."
+
+    def __init__(self) -> None:
+        super().__init__(lambda pulse: None)
+
+
+class WatchedClient:
+    def __init__(self, job: Job) -> None:
+        self._job, self._closing = job, threading.Event()
+        self._watcher = threading.Thread(target=self._watch, name="outputs", daemon=True)
+        self._process: Any = None
+        self._pipe: Any = None
+
+    def start(self) -> Ready:
+        """Return once the outputs are open and the sounds loaded, or raise `UserError`."""
+        ready = self._launch()
+        if ready.sound_device and (sound := self._job.outputs.sound) and sound.device is None:
+            # When headphones are pulled out, the default device becomes the room's loudspeaker.
+            same = Sound(device=ready.sound_device, trigger_channel=sound.trigger_channel)
+            outputs = self._job.outputs.model_copy(update={"sound": same})
+            self._job = self._job._replace(outputs=outputs)
+        return ready
+
+    def watch(self) -> None:
+        """From now on, start the client whenever it is not running."""
+        self._watcher.start()
+
+    def close(self) -> None:
+        self._closing.set()
+        if self._watcher.is_alive():
+            self._watcher.join()
+        self._retire()
+
+    def _launch(self) -> Ready:
+        spawn = multiprocessing.get_context("spawn")
+        self._pipe, theirs = spawn.Pipe()
+        self._process = spawn.Process(target=_serve, args=(self._job, theirs), daemon=True)
+        self._process.start()
+        theirs.close()
+        if isinstance(answer := self._next_word(), Ready):
+            return answer
+        self._retire()
+        raise UserError(answer)
+
+    def _next_word(self) -> Ready | str:
+        try:
+            word: Ready | str = self._pipe.recv()
+        except (EOFError, OSError):
+            return "The stimulus client has died."
+        return word
+
+    def _retire(self) -> None:
+        if self._process:
+            self._pipe.close()
+            self._process.join(self._job.protocol.masking.fade_s + _CLOSING_S)
+            self._process.kill()
+            self._process = None
+
+    def _watch(self) -> None:
+        serial, told = self._job.outputs.serial, None
+        would_fire = serial and opening_warning(serial.port, serial.line)
+        while not self._closing.wait(_POLL_S if self._process else _BETWEEN_TRIES_S):
+            if self._process and self._pipe.poll():
+                told = str(self._next_word())
+                self._retire()
+                if would_fire:
+                    log.warning("%s %s Then: rtspindle stim --config STUDY", told, would_fire)
+                    return
+                log.warning("%s Nothing is delivered until the outputs can be opened again.", told)
+            elif not self._process:
+                try:
+                    log.info("The outputs are back. %s", self._launch().description)
+                except UserError as error:
+                    if told != (told := str(error)):
+                        log.warning(told)
+
+
+def _serve(job: Job, pipe: Any) -> None:
+    """It says first that it is ready, and last why it has failed. It ends when the pipe closes."""
+    for name in ("SIGINT", "SIGHUP", "SIGBREAK"):  # these are meant for the night's own process
+        if number := getattr(signal, name, None):
+            signal.signal(number, signal.SIG_IGN)
+    sys.setswitchinterval(GIL_TURN_S)
+    try:
+        outputs = _open(job)
+        stimulator = Stimulator(outputs, job.endpoint)
+        signal.signal(signal.SIGTERM, lambda *_: stimulator.stop())
+        devices = (getattr(each, "device_name", None) for each in outputs)
+        description = " ".join(each.description for each in outputs)
+        latency_s = max(each.latency_s for each in outputs)
+        pipe.send(Ready(description, latency_s, next(filter(None, devices), None)))
+        threading.Thread(target=_stop_with, args=(pipe, stimulator), daemon=True).start()
+        stimulator.run(follow=True)
+    except (UserError, OSError) as error:
+        with suppress(OSError):
+            pipe.send(f"{error}." if isinstance(error, OSError) else str(error))
+
+
+def _open(job: Job) -> list[Output]:
+    if job.outputs.marker:
+        lsl.library(job.lsl_scope, job.lsl_hosts)
+    if not (outputs := open_outputs(job.outputs)):
+        outputs = [SilentOutput()]
+    try:
+        for each in outputs:
+            each.prepare(Programme.of(job.protocol))
+    except UserError:
+        for each in outputs:
+            each.close()
+        raise
+    return outputs
+
+
+def _stop_with(pipe: Any, stimulator: Stimulator) -> None:
+    with suppress(EOFError, OSError):
+        pipe.recv()
+    stimulator.stop()

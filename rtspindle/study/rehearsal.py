@@ -1,0 +1,63 @@
+"""A simulated sleeper for a study, in a process of its own."""
+
+import multiprocessing
+import secrets
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rtspindle.config import Config
+from rtspindle.errors import UserError, listing
+from rtspindle.simulator.rigs import RIGS
+from rtspindle.streams import lsl
+
+
+def stream_settings() -> dict[str, object]:
+    """They find the simulated stream, and never a real one."""
+    name = f"rtspindle-simulated-{secrets.token_hex(3)}"
+    return {"stream": {"name": name, "host": None, "source_id": None, "markers": []}}
+
+
+@contextmanager
+def simulated_amplifier(config: Config) -> Iterator[None]:
+    if config.profile not in RIGS:
+        raise UserError(f'"{config.profile}" cannot be simulated. These can: {listing(RIGS)}.')
+    process = multiprocessing.get_context("spawn").Process(
+        target=_play, args=(config,), daemon=True
+    )
+    process.start()
+    try:
+        yield
+    finally:
+        process.kill()
+
+
+def _play(config: Config) -> None:
+    from rtspindle.simulator.standin import StandIn
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the night ends this process itself
+    lsl.library()
+    amplifier = StandIn(
+        config.profile,
+        name=config.stream.name,
+        seed=config.seed,
+        stage="n3" if "n3" in RIGS[config.profile].spectra else "nrem",
+        more_labels=_labels_in(config),
+    )
+    threading.Thread(target=amplifier.play, daemon=True).start()
+    if parent := multiprocessing.parent_process():
+        parent.join()
+
+
+def _labels_in(config: Config) -> list[str]:
+    """The electrodes that a study names."""
+    montage = config.montage
+    named = [*montage.channels, *config.gate.channels]
+    named += config.protocol.channels if config.protocol else ()
+    named += () if montage.reference == "average" else montage.reference
+    named += [label for terms in montage.weights.values() for label in terms]
+    if not isinstance(montage.bipolar, str):
+        named += [label for pair in montage.bipolar for label in pair]
+    ends = (end for name in named if name not in montage.weights for end in name.split("-"))
+    return list(dict.fromkeys(ends))
