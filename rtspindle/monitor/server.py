@@ -17,6 +17,7 @@ from rtspindle.bus.remote import Keys
 from rtspindle.bus.traces import MOST_TRACED
 from rtspindle.errors import UserError
 from rtspindle.monitor.watch import Watch
+from rtspindle.text import number
 
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 _HEADERS = {
@@ -116,6 +117,14 @@ class _Handler(BaseHTTPRequestHandler):
                 watch.arm(run)
             case "POST", "/disarm":
                 watch.disarm()
+            case "POST", "/volume":
+                if (value := number(query.get("value", "?"))) is None:
+                    return self._refuse(HTTPStatus.BAD_REQUEST, "The volume is a number.")
+                watch.set_volume(run, value)
+            case "POST", "/stimulate":
+                answer = {"withheld": watch.stimulate(run, query.get("stimulus") or None)}
+            case "POST", "/note":
+                watch.note(query.get("text", ""))
             case _:
                 return self._refuse(HTTPStatus.NOT_FOUND, "There is no such thing here.")
         return self._send(HTTPStatus.OK, "application/json", json.dumps(answer).encode())

@@ -1,6 +1,8 @@
 """Follow whichever run publishes on an endpoint, and say what a page should show of it."""
 
+import math
 import threading
+from collections import deque
 from collections.abc import Callable, Collection
 from contextlib import ExitStack, closing
 from time import monotonic
@@ -15,11 +17,14 @@ from rtspindle.monitor.scope import Scope
 _POLL_S = 0.04
 _SILENT_S = 3.0
 _BLINDED_COUNT_S = 60
+_MOST_NOTES = 100
+_REQUEST_WITHIN_S = 0.5
 # Only these reach a page. `last_seq` and `last_latency_s` would show when a blinded pulse went.
 _SHOWN = (
     *("run", "status", "stream", "signal_s", "state", "stage", "flags", "confirmed"),
-    *("protocol", "blinded", "armed", "stimulators"),
+    *("protocol", "blinded", "armed", "stimulators", "volume"),
 )
+_TALLIED = ("pulses", "late_messages", "delivery")
 
 
 class Watch:
@@ -33,6 +38,7 @@ class Watch:
         self._scope: Scope | None = None
         self._night, self._heard_s = Night(""), monotonic()
         self._failure: str | None = None
+        self._notes: deque[tuple[str, float, str]] = deque(maxlen=_MOST_NOTES)  # run, time, text
         with ExitStack() as stack:
             self._heartbeats = stack.enter_context(Subscriber(endpoint, "health", keys=keys))
             topics = ("event", "state", "stage", "stimulus", "health")
@@ -51,7 +57,7 @@ class Watch:
             health, scope = self._health, self._scope
             silent = monotonic() - self._heard_s > _SILENT_S
             view: dict[str, Any] = {"alarms": self._alarms(silent), "silent": silent}
-            view["health"] = health and {name: health[name] for name in _SHOWN} | self._tally
+            view["health"] = health and {name: health.get(name) for name in _SHOWN} | self._tally
             if not (health and scope and scope.layout):
                 return view
             if run != scope.run:
@@ -64,16 +70,41 @@ class Watch:
         with self._lock:
             health = self._health or {"run": "", "signal_s": 0}
             overview = self._night_of(health["run"]).overview(health["signal_s"])
-            return overview | {"run": health["run"], "now_s": health["signal_s"]}
+            notes = [note[1:] for note in self._notes if note[0] == health["run"]]
+            return overview | {"run": health["run"], "now_s": health["signal_s"], "notes": notes}
 
     def arm(self, run: str) -> None:
-        """Only the run that the operator was looking at."""
-        if not self._health or self._health["run"] != run:
-            raise UserError("That run is over. Look at the present one, and arm again.")
+        self._seen(run)
         self._ask("arm", run=run)
 
     def disarm(self) -> None:
         self._ask("disarm")
+
+    def set_volume(self, run: str, value: float) -> None:
+        """In dB, if the run's level is. A slip of the finger is refused, not held to the top."""
+        if not (volume := self._seen(run).get("volume")):
+            raise UserError("This run has no volume.")
+        is_in_db = volume["start_db"] is not None
+        if (
+            not -math.inf
+            < value
+            <= (most := volume["highest_db" if is_in_db else "highest"]) + 1e-9
+        ):
+            raise UserError(f"The ceiling allows no more than {most:.3g}{' dB' * is_in_db}.")
+        key = "protocol.level.start_db" if is_in_db else "protocol.level.start"
+        self._ask("set", run=run, key=key, value=value)
+
+    def stimulate(self, run: str, stimulus: str | None) -> str | None:
+        """Return why it is withheld, if it is."""
+        self._seen(run)
+        answer = self._ask("stimulate", run=run, within_s=_REQUEST_WITHIN_S, stimulus=stimulus)
+        reason: str | None = answer["withheld"]
+        return reason
+
+    def note(self, text: str) -> None:
+        health = self._ask("note", text=text)["health"]
+        with self._lock:
+            self._notes.append((health["run"], health["signal_s"], text))
 
     def close(self) -> None:
         self._closing.set()
@@ -83,11 +114,17 @@ class Watch:
         if self._scope:
             self._scope.close()
 
-    def _ask(self, op: str, **fields: str) -> None:
+    def _seen(self, run: str) -> dict[str, Any]:
+        """Only the run that the operator was looking at may be made to do more."""
+        if not (health := self._health) or health["run"] != run:
+            raise UserError("That run is over. Look at the present one, and try again.")
+        return health
+
+    def _ask(self, op: str, **fields: Any) -> dict[str, Any]:
         if not self._health:
             raise UserError(f"No run is heard on {self._endpoint}.")
         with closing(Remote(self._endpoint, self._health, self._keys)) as remote:
-            remote.order(op, 5, **fields)
+            return remote.order(op, 5, **fields)
 
     def _night_of(self, run: str) -> Night:
         return self._night if self._night.run == run else Night(run)
@@ -132,7 +169,7 @@ class Watch:
             before = None
         # The moment at which a count rises would mark a blinded pulse as well as a line does.
         if not (health["blinded"] and before and _same_period(before, health)):
-            self._tally = {name: health[name] for name in ("pulses", "late_messages")}
+            self._tally = {name: health.get(name) for name in _TALLIED}
         self._health, self._heard_s, self._failure = health, monotonic(), None
 
     def _follow_night(self) -> None:

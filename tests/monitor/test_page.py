@@ -18,6 +18,11 @@ PIXELS_OF_A_COLOUR = """(canvas, rgb) => {
     }
     return count;
 }"""
+HIDDEN_OF = """(selector) => [...document.querySelectorAll(selector)].filter((part) => {
+    const { left, right, top, bottom } = part.getBoundingClientRect();
+    const corners = [[left + 6, top + 2], [right - 6, bottom - 2]];
+    return !corners.every(([x, y]) => document.elementFromPoint(x, y) === part);
+}).map((part) => part.textContent)"""
 
 expect.set_options(timeout=3000 * PATIENCE_S)
 
@@ -120,3 +125,48 @@ def test_a_killed_service_raises_the_alarm_and_a_resumed_one_clears_it(page, run
 
     monitor.kill()
     expect(alarms).to_contain_text("THIS PAGE IS OUT OF DATE")
+
+
+def test_on_a_laptop_the_operator_sets_the_volume_asks_notes_and_sees_deliveries(
+    page, run, start, name, tmp_path
+):
+    endpoint, stimuli = free_endpoint(), f'protocol.stimuli=[{{name="{MARKUP}"}}]'
+    level = ("--set", "protocol.level={start=0.02,ceiling=0.1}", "--set", "protocol.tolerance_s=60")
+    missing = ",".join(f"absent-{number}" for number in range(6))
+    options = ("--armed", "--monitor", "--markers", missing, "--set", stimuli, *level)
+    service = run("--publish", endpoint, *options)
+    page.set_viewport_size({"width": 1366, "height": 650})
+    page.goto(next(found[0] for line in service.stderr if (found := re.search(r"http\S+", line))))
+    expect(page.locator("#alarms div")).to_have_count(7)
+    assert page.evaluate(HIDDEN_OF, "#alarms div, #disarm") == []
+    assert page.evaluate("document.documentElement.scrollHeight") == 650
+
+    start("stim", endpoint, "--marker", f"{name}-stim")
+    expect(page.locator("#delivery")).to_contain_text(re.compile(r"Delivered[1-9].*\d ms"))
+    for value, place, text in (
+        ("0.5", "#answer", "no more than 0.1"),
+        ("0.05", "#level-now", "0.05"),
+    ):
+        page.fill("#level", value)
+        page.press("#level", "Enter")
+        expect(page.locator(place)).to_contain_text(text)
+    page.select_option("#stimulus", MARKUP)
+    until(
+        lambda: (
+            page.click("#request button")
+            or re.search("Withheld|is recorded", page.inner_text("#answer"))
+        )
+    )
+    page.fill("#note-text", f"lights & {MARKUP}")
+    page.press("#note-text", "Enter")
+    expect(page.locator("#notes")).to_have_text(re.compile(rf"^\d:\d\d:\d\dlights & {MARKUP}$"))
+    assert page.evaluate(HIDDEN_OF, "#alarms div, #disarm") == []
+    assert page.locator("img").count() == 0
+    service.terminate()
+    service.wait(PATIENCE_S)
+    commands = read_run(tmp_path / "run").commands.set_index("trial_type")["value"]
+    assert set(commands[["change", "note", "request"]]) == {
+        "protocol.level.start=0.05",
+        f"lights & {MARKUP}",
+        MARKUP,
+    }

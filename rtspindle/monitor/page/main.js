@@ -1,6 +1,7 @@
 // Ask the monitor what is new, and hand it to the parts of the page.
 import { showAlarms } from "./alarms.js";
 import { Control } from "./control.js";
+import { Desk } from "./desk.js";
 import { Night } from "./night.js";
 import { Channels, showCounts, showHeader, showLatencies } from "./panels.js";
 import { Traces } from "./traces.js";
@@ -13,6 +14,7 @@ const REFUSAL_SHOWN_MS = 15000;
 const NO_ANSWER = "The monitor does not answer, and the run may have died with it.";
 
 const control = new Control(command);
+const desk = new Desk((path, query) => ask("POST", path, query));
 let latest = { health: null, alarms: [], silent: false };
 let view = null; // the parts that belong to one run
 let refusal = null;
@@ -47,6 +49,7 @@ function openView(layout, health) {
   const traces = new Traces(layout, kinds, health);
   const night = new Night(layout, health.protocol && !health.blinded ? [...kinds, "pulse"] : kinds);
   const channels = new Channels(layout, (chosen) => traces.choose(chosen));
+  desk.offer(layout.stimuli ?? []);
   return { layout, traces, night, channels, cursor: 0, nightMs: -Infinity };
 }
 
@@ -74,6 +77,7 @@ async function pollNight() {
   view.nightMs = performance.now();
   if (night.run !== view.layout.run) return;
   view.night.take(night);
+  desk.showNotes(night.notes);
   showLatencies(night.latencies_s, view.layout.budgets_s);
 }
 
@@ -90,6 +94,7 @@ function showStanding() {
   document.body.classList.toggle("stale", unknown || outOfDate);
   showHeader(health, view?.layout, unknown);
   control.show(health, unknown);
+  desk.show(health, unknown);
 }
 
 async function beat() {

@@ -1,5 +1,5 @@
 // The header, the counts, the latencies and the channels.
-import { KINDS, STAGES, STATES, byId, clockText, element, setText } from "./text.js";
+import { KINDS, STAGES, STATES, byId, clockText, element, row, setText } from "./text.js";
 
 const MOST_CHOSEN = 8;
 const CHOSEN_AT_FIRST = 4;
@@ -10,10 +10,6 @@ const STATUSES = {
   lost: "Stream lost",
   ended: "The run has ended",
 };
-
-function row(name, value, className = "") {
-  return element("div", `row ${className}`, element("span", "", name), element("b", "", value));
-}
 
 export function showHeader(health, layout, unknown) {
   const state = STATUSES[health?.status] ?? STATES[health?.state]?.name ?? "Connecting";
@@ -80,7 +76,7 @@ export class Channels {
       setText(this.buttons[channel], flags.has(name) ? `${name}: ${flags.get(name)}` : name);
       this.buttons[channel].classList.toggle("flagged", flags.has(name));
     });
-    const healthy = `${this.names.length - flags.size} of ${this.names.length} healthy.`;
-    setText(byId("flagged"), `${healthy} Click to show up to ${MOST_CHOSEN}.`);
+    const healthy = `${this.names.length - flags.size} of ${this.names.length} channels healthy.`;
+    setText(byId("flagged"), `${healthy} Show up to ${MOST_CHOSEN}:`);
   }
 }

@@ -33,6 +33,10 @@ export function element(tag, className, ...children) {
   return made;
 }
 
+export function row(name, value, className = "") {
+  return element("div", `row ${className}`, element("span", "", name), element("b", "", value));
+}
+
 export function setText(target, text) {
   if (target.textContent !== text) target.textContent = text;
 }

@@ -6,7 +6,10 @@ const KEPT_S = 62;
 const EASING_MS = 350; // traces come in pieces, and the window glides after them
 const DEEPEST_EVIDENCE = 20; // under the threshold; a flat channel's has no bottom
 const LANE_PX = 4;
+const ROOM_FOR_EVIDENCE_PX = 700; // in a lower window, it starts folded away
 const SCALES_UV = [5, 10, 25, 50, 75, 100, 150, 200, 300, 500, 1000, 2000, 5000, 1e4, 1e5, 1e6];
+
+byId("explained").checked = innerHeight >= ROOM_FOR_EVIDENCE_PX;
 
 class Line {
   times = [];
@@ -59,7 +62,7 @@ export class Traces {
       items.push(legendItem("┊", KINDS.pulse.colour, "Sham"));
     }
     byId("legend").replaceChildren(...items);
-    byId("focus").onchange = () => this.build();
+    byId("focus").onchange = byId("explained").onchange = () => this.build();
     byId("scale").onchange = byId("window").onchange = () => this.prepare();
   }
 
@@ -116,7 +119,7 @@ export class Traces {
   build() {
     this.remove();
     const focus = byId("focus").value;
-    const kinds = focus === "" ? [] : this.kinds;
+    const kinds = focus === "" || !byId("explained").checked ? [] : this.kinds;
     for (const channel of this.channels) {
       this.addSignal(channel, !kinds.length && channel === this.channels.at(-1));
     }
