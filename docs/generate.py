@@ -9,6 +9,7 @@ from pydantic import BaseModel
 
 from rtspindle.bus.wire import json_schemas
 from rtspindle.config import Config
+from rtspindle.config.rule import Block, Rule
 
 _INTRODUCTION = """\
 # Settings reference
@@ -41,10 +42,12 @@ def _group(
         return
     described[model] = key
     summary = "\n".join(line.strip() for line in (model.__doc__ or "").strip().splitlines())
-    inner = {name: _model_in(field.annotation) for name, field in model.model_fields.items()}
+    inherited = Rule.model_fields if model is Block else {}  # they are listed under the protocol
+    fields = {name: field for name, field in model.model_fields.items() if name not in inherited}
+    inner = {name: _model_in(field.annotation) for name, field in fields.items()}
     rows = [
-        f"| `{name}` | {_default(field)} | {field.description}{_choices(field.annotation)} |"
-        for name, field in model.model_fields.items()
+        f"| `{name}` | {_default(field, key)} | {field.description}{_choices(field.annotation)} |"
+        for name, field in fields.items()
         if field.description
     ]
     yield "\n".join(
@@ -60,9 +63,11 @@ def _model_in(annotation: Any) -> type[BaseModel] | None:
     return next((kind for kind in kinds if hasattr(kind, "model_fields")), None)
 
 
-def _default(field: Any) -> str:
-    if field.is_required() or _model_in(field.annotation):
-        return "by preset" if field.is_required() else ""
+def _default(field: Any, group: str) -> str:
+    if field.is_required():
+        return "required" if group.startswith(("protocol", "outputs")) else "by preset"
+    if _model_in(field.annotation):
+        return ""
     return "unset" if field.default is None else f"`{json.dumps(field.default)}`"
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from docs.generate import pages
 from rtspindle import load_config
-from tests.helpers import night_as_edf
+from tests.helpers import night_as_edf, write_tone
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -41,8 +41,11 @@ def test_python_snippets_run(code, night, tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize("content", snippets("toml"))
 def test_configurations_load(content, tmp_path):
     (path := tmp_path / "own.toml").write_text(content, encoding="utf-8")
+    for sound in re.findall(r'(?m)^wav = "(.*)"', content):
+        (tmp_path / sound).parent.mkdir(exist_ok=True)
+        write_tone(tmp_path / sound)
     protocol = "slow-wave-phase" if "[protocol]" in content else None
     config = (
-        load_config(path) if "extends" in content else load_config(files=path, protocol=protocol)
+        load_config(path) if "--profile" in content else load_config(files=path, protocol=protocol)
     )
     assert config != load_config(protocol=protocol)
