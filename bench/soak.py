@@ -227,9 +227,9 @@ class Night:
         self._until(lambda: self.health["status"] == "running", "samples come again")
 
     def _until(self, holds: Callable[[], bool], what: str, patience_s: float = PATIENCE_S) -> None:
-        deadline_s = time.monotonic() + patience_s
+        deadline_s = time.perf_counter() + patience_s
         while not holds():
-            if time.monotonic() > deadline_s:
+            if time.perf_counter() > deadline_s:
                 self.mistakes.append(f"it never came true that {what}")
                 return
             time.sleep(0.02)

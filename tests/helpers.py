@@ -24,9 +24,9 @@ def rtspindle(*arguments, **options):
 
 def until(condition):
     """Wait for a condition, and return its value."""
-    deadline_s = time.monotonic() + PATIENCE_S
+    deadline_s = time.perf_counter() + PATIENCE_S
     while not (value := condition()):
-        assert time.monotonic() < deadline_s, "the condition never came true"
+        assert time.perf_counter() < deadline_s, "the condition never came true"
         time.sleep(0.01)
     return value
 

@@ -1,4 +1,6 @@
 import re
+import tomllib
+from itertools import chain
 from pathlib import Path
 
 import pytest
@@ -49,3 +51,26 @@ def test_configurations_load(content, tmp_path):
         load_config(path) if "--profile" in content else load_config(files=path, protocol=protocol)
     )
     assert config != load_config(protocol=protocol)
+
+
+def test_every_command_can_be_typed_in_any_shell():
+    """cmd has no comments or single quotes, and PowerShell 5 no && but a meaning for commas."""
+    lines = [line for snippet in snippets("sh") for line in snippet.splitlines()]
+    unquoted = [re.sub(r'"[^"$`%]*"', "", line) for line in lines]
+    assert len(lines) > 30
+    assert [line for line in unquoted if not re.fullmatch(r"[\w =./:*-]+", line)] == []
+
+
+def test_no_install_line_takes_the_package_to_be_on_an_index():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    extras = project["optional-dependencies"]
+    needed = {
+        re.match(r"[\w-]+", each)[0] for each in chain(project["dependencies"], *extras.values())
+    }
+    text = "".join(
+        path.read_text(encoding="utf-8") for path in (*PAGES, *ROOT.glob("rtspindle/**/*.py"))
+    )
+    targets = re.findall(r'pip install (?:-e )?"?([\w.-]+)(?:\[(\w+)\])?', text)
+    assert len(targets) > 8
+    for name, extra in targets:
+        assert extra in ("", *extras) if name == "." else name in needed

@@ -63,10 +63,10 @@ def run_pass(
         subscriber.answer()
         source.tell("play")
         source.answer()
-        began_s, length_s = time.monotonic(), trial.length / trial.rate_hz
+        began_s, length_s = time.perf_counter(), trial.length / trial.rate_hz
         usage = middle.answer(
             length_s + trial.grace_s + PATIENCE_S,
-            lambda: on_progress(min((time.monotonic() - began_s) / length_s, 1)),
+            lambda: on_progress(min((time.perf_counter() - began_s) / length_s, 1)),
         )
         subscriber.tell("finish")
         return Pass(source.answer(), subscriber.answer(), usage)
@@ -89,10 +89,10 @@ class _Child:
     def answer(
         self, timeout_s: float = PATIENCE_S, meanwhile: Callable[[], None] = lambda: None
     ) -> Any:
-        deadline_s = time.monotonic() + timeout_s
+        deadline_s = time.perf_counter() + timeout_s
         try:
             while not self._pipe.poll(_POLL_S):
-                if time.monotonic() > deadline_s:
+                if time.perf_counter() > deadline_s:
                     raise self._failure(f"has not answered in {timeout_s:.0f} s")
                 meanwhile()
             answer = self._pipe.recv()

@@ -4,7 +4,7 @@ import json
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, suppress
-from time import monotonic, sleep
+from time import perf_counter, sleep
 from typing import Any
 
 import zmq
@@ -76,9 +76,9 @@ class Subscriber(AbstractContextManager["Subscriber"]):
 
     def receive(self, timeout_s: float | None = None) -> dict[str, Any] | None:
         """The next message, or None if the time runs out or the last run ends first."""
-        deadline_s = None if timeout_s is None else monotonic() + timeout_s
+        deadline_s = None if timeout_s is None else perf_counter() + timeout_s
         while not self._ready:
-            left_s = _POLL_S if deadline_s is None else max(deadline_s - monotonic(), 0)
+            left_s = _POLL_S if deadline_s is None else max(deadline_s - perf_counter(), 0)
             if readable := self._poller.poll(round(1000 * min(left_s, _POLL_S))):
                 for socket, _ in readable:  # one from each, so that a busy rig starves no other
                     self._take(self._lines[socket])
@@ -170,18 +170,18 @@ class _Line:
         if have >= last or not topic.startswith(self._topics):
             return
         if self._catch_up and self.health:
-            deadline_s = monotonic() + _LOGGED_WITHIN_S
+            deadline_s = perf_counter() + _LOGGED_WITHIN_S
             with (
                 closing(Remote(self.endpoint, self.health, self._keys)) as remote,
                 suppress(UserError),
             ):
-                while have < last and monotonic() < deadline_s:
+                while have < last and perf_counter() < deadline_s:
                     found = remote.ask(
                         "fetch", _LOGGED_WITHIN_S, topic=topic, first=have + 1, last=last
                     )["messages"]
                     self.ready.extend(found)
                     have += len(found)
-                    deadline_s = monotonic() + _LOGGED_WITHIN_S if found else deadline_s
+                    deadline_s = perf_counter() + _LOGGED_WITHIN_S if found else deadline_s
                     sleep(0 if found else 0.05)
         self.missed += last - have
         self._last_seq[run, topic] = last

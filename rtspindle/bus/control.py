@@ -41,9 +41,9 @@ class ControlSocket:
         self._socket.close()
 
     def _work(self, answer: Callable[[Request], dict[str, Any]]) -> None:
-        looked_s = stale_until_s = time.monotonic()
+        looked_s = stale_until_s = time.perf_counter()
         while not self._closing:
-            has_request, now_s = self._socket.poll(_POLL_MS), time.monotonic()
+            has_request, now_s = self._socket.poll(_POLL_MS), time.perf_counter()
             if now_s - looked_s > _PAUSE_S:
                 stale_until_s = now_s + _AFTER_PAUSE_S
             looked_s, self._is_stale = now_s, now_s < stale_until_s

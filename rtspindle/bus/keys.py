@@ -4,18 +4,21 @@ A set of keys is a folder with one folder for the service and one for each clien
 all that its computer needs.
 """
 
+import asyncio
 import re
+import threading
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
 
 import zmq
-from zmq.auth import load_certificate
-from zmq.auth.thread import ThreadAuthenticator
+from zmq.auth import Authenticator, load_certificate
 
 from rtspindle.errors import UserError
 
 SERVICE = "service"
+
+_POLL_MS = 50
 
 
 def make_keys(folder: Path, clients: Iterable[str]) -> None:
@@ -35,19 +38,35 @@ def make_keys(folder: Path, clients: Iterable[str]) -> None:
         _write(folder / name / "service.key", _read(service / "own.key_secret")[0])
 
 
-def guard(
-    context: zmq.Context[zmq.Socket[bytes]], keys: str | PathLike[str]
-) -> ThreadAuthenticator:
-    """Check every client of a context's sockets. Without this, CURVE would admit anyone."""
-    allowed = Path(keys, "allowed")
-    if not list(allowed.glob("*.key")):
-        raise UserError(
-            f'{keys} allows no client. Give the "service" folder from `rtspindle keys`.'
-        )
-    authenticator = ThreadAuthenticator(context)
-    authenticator.start()
-    authenticator.configure_curve(location=allowed)
-    return authenticator
+class Doorkeeper:
+    """Checks every client of a context's sockets. Without this, CURVE would admit anyone.
+
+    pyzmq's own thread for this needs an event loop of a kind that Windows does not make.
+    """
+
+    def __init__(self, context: zmq.Context[zmq.Socket[bytes]], keys: str | PathLike[str]) -> None:
+        allowed = Path(keys, "allowed")
+        if not list(allowed.glob("*.key")):
+            raise UserError(
+                f'{keys} allows no client. Give the "service" folder from `rtspindle keys`.'
+            )
+        self._authenticator, self._closing = Authenticator(context), False
+        self._authenticator.configure_curve(location=allowed)
+        self._authenticator.start()
+        self._thread = threading.Thread(target=self._work, name="doorkeeper", daemon=True)
+        self._thread.start()
+
+    def close(self) -> None:
+        self._closing = True
+        self._thread.join()
+        self._authenticator.stop()
+
+    def _work(self) -> None:
+        requests = self._authenticator.zap_socket
+        with asyncio.Runner() as runner:  # it only steps a coroutine, and watches no socket
+            while not self._closing:
+                if requests.poll(_POLL_MS):
+                    runner.run(self._authenticator.handle_zap_message(requests.recv_multipart()))
 
 
 def lock_service(socket: zmq.Socket[bytes], keys: str | PathLike[str]) -> None:

@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Mapping
 from os import PathLike
-from time import monotonic
+from time import perf_counter
 from typing import Any
 
 import zmq
@@ -99,7 +99,7 @@ class Remote:
         """As `ask`, for a command. One that times out is carried out only if that is safer."""
         if op == "disarm":
             return self._insist(op, timeout_s, "It is disarmed as soon as it wakes.", **fields)
-        asked_s, may_be_safer = monotonic(), is_volume(fields.get("key", ""))
+        asked_s, may_be_safer = perf_counter(), is_volume(fields.get("key", ""))
         quieter = "If this lowers the volume, it is applied as soon as the run wakes."
         try:
             clock_s = self.ask("status", timeout_s)["clock"]
@@ -107,7 +107,7 @@ class Remote:
             if not may_be_safer:
                 raise NoAnswerError(f"{error} The command is not applied.") from None
             return self._insist(op, 0.1, quieter, expires=0, **fields)
-        waited_s = monotonic() - asked_s
+        waited_s = perf_counter() - asked_s
         left_s = max(timeout_s - waited_s, timeout_s / 2)
         fields["expires"] = clock_s + min(_SHARE_TO_APPLY * left_s, within_s - waited_s)
         if may_be_safer:

@@ -18,9 +18,9 @@ class Server:
 
     def __init__(self, keys: str | PathLike[str] | None = None) -> None:
         self._keys, self._context = keys, zmq.Context()
-        self._authenticator = None
+        self._doorkeeper = None
         try:
-            self._authenticator = curve.guard(self._context, keys) if keys else None
+            self._doorkeeper = curve.Doorkeeper(self._context, keys) if keys else None
         except UserError:
             self.close()
             raise
@@ -48,8 +48,8 @@ class Server:
         return socket
 
     def close(self) -> None:
-        if self._authenticator:
-            self._authenticator.stop()
+        if self._doorkeeper:
+            self._doorkeeper.close()
         self._context.term()
 
 

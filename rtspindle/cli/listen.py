@@ -3,7 +3,7 @@
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from time import monotonic
+from time import perf_counter
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -71,7 +71,7 @@ class _Rig:
 
     def show(self, message: dict[str, Any], missed: int) -> None:
         has_ended = message["topic"] == "health" and message["status"] == "ended"
-        self._heard_s = None if has_ended else monotonic()
+        self._heard_s = None if has_ended else perf_counter()
         if missed > self._missed:
             output.say(f"{self._prefix}warning: missed {missed - self._missed} message(s).")
             self._missed = missed
@@ -90,7 +90,7 @@ class _Rig:
             print(f"{self._prefix}{message['signal_s']:10.3f} s  {health}", flush=True)
 
     def check_silence(self) -> None:
-        if self._heard_s is not None and monotonic() - self._heard_s > _SILENCE_S:
+        if self._heard_s is not None and perf_counter() - self._heard_s > _SILENCE_S:
             self._heard_s = None
             output.say(
                 f"{self._prefix}warning: no heartbeat for {_SILENCE_S:g} s. Has the run died?"

@@ -6,6 +6,8 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from rtspindle.windows import outlast_console
+
 
 def on_interrupt(stop: Callable[[], None]) -> None:
     """Call `stop` on Ctrl-C, on SIGTERM, and when the terminal closes (unless under nohup)."""
@@ -13,6 +15,7 @@ def on_interrupt(stop: Callable[[], None]) -> None:
         number = getattr(signal, name, None)
         if number and not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):
             signal.signal(number, lambda *_: stop())
+    outlast_console()
 
 
 def exit_on_interrupt() -> None:

@@ -31,7 +31,7 @@ def supervise(service: "Service") -> dict[str, Any] | None:
     with _captured_log() as records, ThreadPoolExecutor(1, "service") as pool:
         running = pool.submit(service.run)
         try:
-            console, logged_s = Console(stderr=True, soft_wrap=True), time.monotonic()
+            console, logged_s = Console(stderr=True, soft_wrap=True), time.perf_counter()
             with Live(console=console, auto_refresh=False, transient=True) as live:
                 finished = False
                 while not finished:
@@ -40,8 +40,8 @@ def supervise(service: "Service") -> dict[str, Any] | None:
                         console.print(_log_text(records.get()))
                     if console.is_terminal:
                         live.update(status_text(vars(service.status)), refresh=True)
-                    elif time.monotonic() - logged_s > _LOG_LINE_S:
-                        logged_s = time.monotonic()
+                    elif time.perf_counter() - logged_s > _LOG_LINE_S:
+                        logged_s = time.perf_counter()
                         console.print(status_text(vars(service.status)))
         except (OSError, SystemExit):  # the terminal or the pipe has gone, but the night has not
             output.discard()

@@ -24,6 +24,9 @@ def stim(
         Path | None, Option(metavar="FILE", help="Play this WAV file, cut to each pulse.")
     ] = None,
     device: Annotated[str | None, Option(metavar="NAME", help="The sound device.")] = None,
+    host_api: Annotated[
+        str | None, Option(metavar="NAME", help="Such as MME. On Windows the default is WASAPI.")
+    ] = None,
     trigger_channel: Annotated[
         int | None, Option(metavar="N", min=3, help="The device's output for a third track.")
     ] = None,
@@ -60,15 +63,17 @@ def stim(
         line=line,
         message=message,
     )
-    has_sound = bool(sound or wav or device or trigger_channel)
+    has_sound = bool(sound or wav or device or host_api or trigger_channel)
     if (has_sound and not (sound or wav or files)) or (of_port and not serial):
         raise UserError(
-            "--device and --trigger-channel are for sound, and --baud, --code, --message and "
-            "--line are for --serial."
+            "--device, --host-api and --trigger-channel are for sound, and --baud, --code, "
+            "--message and --line are for --serial."
         )
     number = int(device) if device and device.isdecimal() else device
     flags = {
-        "sound": _given(device=number, trigger_channel=trigger_channel) if has_sound else None,
+        "sound": _given(device=number, host_api=host_api, trigger_channel=trigger_channel)
+        if has_sound
+        else None,
         "serial": _given(port=serial, **of_port) if serial else None,
         "marker": marker,
     }

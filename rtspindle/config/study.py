@@ -14,6 +14,10 @@ class Sound(Settings):
     device: str | int | None = Field(
         None, description="A part of its name, or its number. Unset, it is the system's default."
     )
+    host_api: str | None = Field(
+        None,
+        description="Such as MME or ALSA. Unset, it is WASAPI on Windows, or the system's own.",
+    )
     trigger_channel: int | None = Field(
         None, ge=3, le=64, description="The device's output, from 1, for a sound's third track."
     )

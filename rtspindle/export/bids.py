@@ -34,7 +34,7 @@ def export_bids(
         import mne
         import mne_bids
     except ImportError:
-        raise UserError('BIDS needs mne-bids. Run: pip install "rtspindle[bids]"') from None
+        raise UserError("BIDS needs a further package. Install it: pip install mne-bids") from None
     night = Night(read_run(folder))
     if not (subject := subject or night.run.info.get("subject")):
         raise UserError(f"{folder} does not say who slept. Give a --subject.")

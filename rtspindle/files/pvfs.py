@@ -106,7 +106,7 @@ class PvfsRecording(Recording):
             from pvfs_tools.Core.pvfs_binding import PvfsFile
         except (ImportError, OSError):
             raise UserError(
-                f'{self.name} is read through pypvfs. Install it: pip install "rtspindle[pvfs]", '
+                f'{self.name} is read through pypvfs. Install it: pip install "pypvfs>=1.0.7,<2", '
                 "or export the recording from Sirenia as EDF."
             ) from None
         try:

@@ -120,7 +120,7 @@ class VendorRecording(Recording):
             import mne
         except ImportError:
             raise UserError(
-                f'{self.name} is read through MNE. Install it: pip install "rtspindle[mne]"'
+                f"{self.name} is read through MNE. Install it: pip install mne"
             ) from None
         try:
             with mne.use_log_level("error"), warnings.catch_warnings(action="ignore"):
@@ -130,7 +130,7 @@ class VendorRecording(Recording):
         except Exception as error:  # its readers raise every kind, plain Exception included
             reason = " ".join(str(error).split()).rstrip(".") or type(error).__name__
             if "curryreader" in reason:
-                reason = 'Curry needs an extra: pip install "rtspindle[mne]"'
+                reason = "Curry needs a further package: pip install curryreader"
             raise UserError(f"MNE cannot read {self.name}: {reason}.") from None
 
 

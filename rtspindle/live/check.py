@@ -64,8 +64,8 @@ def check(
     if not 4 <= duration_s <= 600:
         raise UserError(f"--duration must be from 4 to 600 seconds, not {duration_s:g}.")
     compile_engine()
-    deadline_s = time.monotonic() + max(wait_s, 1)
-    with closing(Connection(config.stream, lambda: time.monotonic() < deadline_s)) as connection:
+    deadline_s = time.perf_counter() + max(wait_s, 1)
+    with closing(Connection(config.stream, lambda: time.perf_counter() < deadline_s)) as connection:
         header, notes = connection.header, list[str]()
         labels, source = (
             name_channels(header.channels, config.hardware),

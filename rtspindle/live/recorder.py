@@ -74,7 +74,7 @@ class Recorder:
         self._last_s: float | None = None  # when the last sample was taken
         self._read_clock_s = self._synced_s = self._rescued_s = -np.inf
         self._progress = self._progress_seen = 0
-        self._stuck_s, self._watched_s = 0.0, time.monotonic()
+        self._stuck_s, self._watched_s = 0.0, time.perf_counter()
         self._refusals: dict[str, str] = {}  # by the step that failed, until that step succeeds
         self._untrusted: set[Path] = set()
         self._refuge: Refuge | None = None
@@ -131,7 +131,7 @@ class Recorder:
 
     def watch(self) -> DiskState:
         """Call every second at least. If the disk hangs, this has the run carried on elsewhere."""
-        now_s = time.monotonic()
+        now_s = time.perf_counter()
         waited_s = min(now_s - self._watched_s, 1)  # a longer wait was the whole process's
         self._stuck_s = self._stuck_s + waited_s if self._progress == self._progress_seen else 0
         self._watched_s, self._progress_seen = now_s, self._progress
@@ -197,15 +197,15 @@ class Recorder:
         is_full = len(self._raw.file.pending) > _MOST_PENDING_BYTES
         if not is_full:
             self._gather()
-        is_due = time.monotonic() - self._synced_s > _SYNC_S
+        is_due = time.perf_counter() - self._synced_s > _SYNC_S
         if is_due and not is_full:
-            self._synced_s = time.monotonic()
+            self._synced_s = time.perf_counter()
             self._raw.add_boundary(self._clock())
         if with_info := is_due and self._has_news:
             self._has_news = False
         self._save(sync=is_due, with_info=with_info)
         self._has_news |= with_info and bool(self._refusals)
-        if is_due and time.monotonic() - self._rescued_s > _BETWEEN_RESCUES_S:
+        if is_due and time.perf_counter() - self._rescued_s > _BETWEEN_RESCUES_S:
             if why := self._displaced() or (is_full and self._refusal):
                 self._move(why)
             else:
@@ -226,6 +226,8 @@ class Recorder:
             self._save(sync=True, with_info=True)
         for file in self._files:
             file.close()
+        with suppress(OSError):
+            self._writer.settle()
 
     def _gather(self) -> None:
         entries, published = _drain(self._entries), _drain(self._published)
@@ -297,7 +299,7 @@ class Recorder:
         return f"{gone[0]} has been deleted, moved or unmounted" if gone else None
 
     def _move(self, why: str, *, is_hanging: bool = False) -> bool:
-        self._rescued_s, writer = time.monotonic(), self._writer
+        self._rescued_s, writer = time.perf_counter(), self._writer
         openings = writer.tables.openings()
         openings |= {self._raw.file: self._raw.opening_for_pending(), self._log.file: b""}
         refuge = rescue(

@@ -144,12 +144,12 @@ class Service:
         survivor = self._plan.survivor
         wanted = survivor.stream if survivor else self._plan.config.stream
         log.info("Publishing on %s. Waiting for a stream %s.", self.endpoint, lsl.sought(wanted))
-        start_s, hinted = time.monotonic(), False
+        start_s, hinted = time.perf_counter(), False
 
         def keep_waiting() -> bool:
             nonlocal hinted
             self._attend()
-            waited_s = time.monotonic() - start_s
+            waited_s = time.perf_counter() - start_s
             if _HINT_S < waited_s < self._wait_s and not hinted:
                 hinted = True
                 log.info("No stream found yet. %s", lsl.reach())
@@ -200,8 +200,8 @@ class Service:
     def _end(self) -> Info | None:
         if session := self._session:
             session.end_detection()
-        deadline_s = time.monotonic() + _LAST_REPORTS_S
-        while self._deliveries.awaited and time.monotonic() < deadline_s:
+        deadline_s = time.perf_counter() + _LAST_REPORTS_S
+        while self._deliveries.awaited and time.perf_counter() < deadline_s:
             time.sleep(0.01)
         self._is_armed = False
         try:

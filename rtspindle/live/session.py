@@ -32,7 +32,8 @@ from rtspindle.live.recorder import Ending, Recorder
 from rtspindle.live.resume import Survivor
 from rtspindle.live.status import Status, volume_of
 from rtspindle.messages import Arm, Command, FlagName, Hold, Message, Note, Stimulus
-from rtspindle.runs.folder import RAW_FILE, Info, RunLock, RunWriter
+from rtspindle.runs.folder import LOG_FILE, RAW_FILE, Info, RunLock, RunWriter
+from rtspindle.runs.held import current
 from rtspindle.runs.log import MessageLog
 from rtspindle.runs.raw import RawWriter
 from rtspindle.sources.header import StreamHeader
@@ -273,7 +274,7 @@ class Session:
             )
             existing = survivor.raw if survivor else None
             raw = RawWriter(plan.out / RAW_FILE, header.xml, writer.info, existing, shift_s)
-            messages = MessageLog(plan.out / "messages.jsonl", resume=bool(survivor))
+            messages = MessageLog(current(plan.out / LOG_FILE), resume=bool(survivor))
             recorder = Recorder(writer, raw, messages, self._around.markers.collected)
             undo.pop_all()
         if survivor:  # these come before the new samples, even if the engine never gets that far

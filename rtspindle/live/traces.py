@@ -43,7 +43,7 @@ class TraceSocket:
 
     def send(self) -> None:
         """Call once a block's events have gone out. Most calls only look at the clock."""
-        now_s, engine = time.monotonic(), self._engine
+        now_s, engine = time.perf_counter(), self._engine
         if now_s < self._next_s or not engine:
             return
         self._next_s = now_s + _BETWEEN_ROUNDS_S

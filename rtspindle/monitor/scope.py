@@ -4,7 +4,7 @@ import json
 import threading
 from collections import deque
 from collections.abc import Collection
-from time import monotonic
+from time import perf_counter
 from typing import Any
 
 import zmq
@@ -32,7 +32,7 @@ class Scope:
     def traces(self, channels: Collection[int], after: int) -> dict[str, Any]:
         """What has come since the `cursor` of an earlier answer. Asking keeps a channel coming."""
         with self._lock:
-            self._asked_s |= dict.fromkeys(channels, monotonic())
+            self._asked_s |= dict.fromkeys(channels, perf_counter())
             new = (trace for number, trace in self._traces if number > after)
             return {"cursor": self._taken, "traces": [t for t in new if t["channel"] in channels]}
 
@@ -52,7 +52,7 @@ class Scope:
 
     def _resubscribe(self) -> None:
         with self._lock:
-            since_s = monotonic() - _WANTED_FOR_S
+            since_s = perf_counter() - _WANTED_FOR_S
             self._asked_s = {each: at_s for each, at_s in self._asked_s.items() if at_s > since_s}
             wanted = set(self._asked_s)
         for channel in wanted - self._subscribed:

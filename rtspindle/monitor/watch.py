@@ -5,7 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Collection
 from contextlib import ExitStack, closing
-from time import monotonic
+from time import perf_counter
 from typing import Any
 
 from rtspindle.bus.client import Subscriber
@@ -36,7 +36,7 @@ class Watch:
         self._health: dict[str, Any] | None = None
         self._tally: dict[str, Any] = {}
         self._scope: Scope | None = None
-        self._night, self._heard_s = Night(""), monotonic()
+        self._night, self._heard_s = Night(""), perf_counter()
         self._failure: str | None = None
         self._notes: deque[tuple[str, float, str]] = deque(maxlen=_MOST_NOTES)  # run, time, text
         with ExitStack() as stack:
@@ -55,7 +55,7 @@ class Watch:
         """`channels` and `after` count only if the page's `run` is still the one that publishes."""
         with self._lock:
             health, scope = self._health, self._scope
-            silent = monotonic() - self._heard_s > _SILENT_S
+            silent = perf_counter() - self._heard_s > _SILENT_S
             view: dict[str, Any] = {"alarms": self._alarms(silent), "silent": silent}
             view["health"] = health and {name: health.get(name) for name in _SHOWN} | self._tally
             if not (health and scope and scope.layout):
@@ -137,7 +137,7 @@ class Watch:
             alarms.append(f"No run is heard on {self._endpoint}. Check that, and any --keys.")
         elif silent and health and health["status"] != "ended":
             alarms.append(
-                f"THE SERVICE HAS BEEN SILENT FOR {monotonic() - self._heard_s:.0f} s. "
+                f"THE SERVICE HAS BEEN SILENT FOR {perf_counter() - self._heard_s:.0f} s. "
                 "If it has died, carry on with: rtspindle run --resume --out DIR"
             )
         elif health:
@@ -170,7 +170,7 @@ class Watch:
         # The moment at which a count rises would mark a blinded pulse as well as a line does.
         if not (health["blinded"] and before and _same_period(before, health)):
             self._tally = {name: health.get(name) for name in _TALLIED}
-        self._health, self._heard_s, self._failure = health, monotonic(), None
+        self._health, self._heard_s, self._failure = health, perf_counter(), None
 
     def _follow_night(self) -> None:
         missed = self._log.missed

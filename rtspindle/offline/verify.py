@@ -12,6 +12,7 @@ from rtspindle.offline.detect import Job
 from rtspindle.offline.signal import Signal, open_recording
 from rtspindle.runs.columns import TABLES
 from rtspindle.runs.folder import absent_tables, read_info, software
+from rtspindle.runs.held import current
 from rtspindle.text import open_binary
 
 _LATER_COLUMN = b"\tstimulus\n"  # which the stimuli.tsv of format 1 does not have
@@ -64,7 +65,9 @@ def verify(
     with TemporaryDirectory() as scratch:
         Job(signal, config).run(Path(scratch), on_progress=on_progress)
         for table in (f"{name}.tsv" for name in TABLES if name not in absent_tables(info)):
-            rows[table], difference = _compare(folder / table, Path(scratch, table), finished)
+            rows[table], difference = _compare(
+                current(folder / table), Path(scratch, table), finished
+            )
             differences += [difference] if difference else []
     return Verification(rows, next(iter(differences), None), (*notes, *signal.recording.notes))
 

@@ -14,13 +14,15 @@ from rtspindle.analysis.reference.channel import Floats
 from rtspindle.live.latency import PIPELINE_STAGES
 from rtspindle.reporting import style
 from rtspindle.reporting.page import Blocks, Table, number, plural
+from rtspindle.runs.folder import LOG_FILE
+from rtspindle.runs.held import current
 
 _MOST_PARSED_BYTES = 1 << 27
 _TOTAL = "all three"
 
 
 def blocks(night: Night, folder: Path) -> Blocks:
-    budget, log, live = night.config.budget, folder / "messages.jsonl", night.run.deliveries
+    budget, log, live = night.config.budget, current(folder / LOG_FILE), night.run.deliveries
     step = 1 + log.stat().st_size // _MOST_PARSED_BYTES if log.is_file() else 0
     panels = {
         "From onset to trigger": _detection_s(night),

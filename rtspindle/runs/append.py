@@ -5,6 +5,9 @@ from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Literal
+
+from rtspindle.runs.held import patiently
 
 _TAIL_BYTES = 1 << 20
 _READ_BYTES = 1 << 20
@@ -17,7 +20,8 @@ class AppendFile:
     """
 
     def __init__(self, path: Path, keep: int | None = None) -> None:
-        self.path, self._file = path, path.open("x+b" if keep is None else "a+b", buffering=0)
+        mode: Literal["x+b", "a+b"] = "x+b" if keep is None else "a+b"
+        self.path, self._file = path, patiently(lambda: path.open(mode, buffering=0))
         self.size = keep or 0
         """How many bytes have been flushed, here or in an earlier place."""
         self.left_behind = 0

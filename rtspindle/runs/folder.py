@@ -24,11 +24,13 @@ from rtspindle.errors import UserError, listing
 from rtspindle.messages import ChannelSummary, Tuning
 from rtspindle.protocols.playlist import uncued
 from rtspindle.runs.columns import TABLES
+from rtspindle.runs.held import copy_whole, current, is_held, patiently, settle, stand_in
 from rtspindle.runs.raw import stored_info
 from rtspindle.runs.tables import Tables
 
 FORMAT_VERSION = 2
 RAW_FILE = "raw.xdf"
+LOG_FILE = "messages.jsonl"
 
 FORMAT_1_SETTINGS = {
     "montage": {"find_types": False, "eog": []},
@@ -38,6 +40,7 @@ FORMAT_1_SETTINGS = {
 """What a run of format 1 did without having a setting for it. Its tables must come out again."""
 
 _SPARE_BYTES = 1 << 20
+_CONTINUED = ("deliveries.tsv", "clock.tsv", LOG_FILE)  # a resumption cannot make these again
 
 Info: TypeAlias = dict[str, Any]
 
@@ -49,7 +52,7 @@ def check_vacant(folder: Path) -> None:
         if any(folder.iterdir()):
             raise _occupied(folder)
         (probe := folder / f".{secrets.token_hex(4)}").touch()
-        probe.unlink()
+        patiently(probe.unlink)
     except OSError as error:
         raise UserError(
             f"Cannot write to {folder}: {error.strerror}. Choose another --out."
@@ -137,15 +140,16 @@ class RunWriter:
         resumed = [*info["resumed"], resumption | {"latency_before": info.pop("latency", None)}]
         info |= {"format_version": FORMAT_VERSION, "resumed": resumed, **more}
         info |= {"ended_utc": None, "summary": None}
-        old = [path for name in TABLES if (path := folder / f"{name}.tsv").exists()]
+        old = [path for name in TABLES if current(path := folder / f"{name}.tsv").exists()]
         aside = folder / f"before-{run_id}"
         try:
-            _check_writable(folder, sum(path.stat().st_size for path in old))
+            _check_room(folder, sum(current(path).stat().st_size for path in old))
             with ExitStack() as undo:
+                _make_appendable(folder, undo)
                 aside.mkdir()
                 undo.callback(aside.rmdir)
                 for path in old:
-                    undo.callback(path.rename(aside / path.name).rename, path)
+                    _put_aside(path, aside / path.name, undo)
                 _save_info(folder, info)
                 undo.pop_all()
         except OSError as error:
@@ -156,6 +160,18 @@ class RunWriter:
 
     def save_info(self) -> None:
         _save_info(self.folder, self.info)
+
+    def settle(self) -> None:
+        """Once the files are closed, move every stand-in into its place, or say why not."""
+        names = (*(f"{name}.tsv" for name in TABLES), *_CONTINUED, "run.json")
+        for path in (self.folder / name for name in names):
+            if not settle(path):
+                logging.getLogger("rtspindle").warning(
+                    "%s is open in another program, and out of date. The whole of it is in %s, "
+                    "which rtspindle reads in its place. Close that program, and rename it.",
+                    path,
+                    stand_in(path).name,
+                )
 
     def finish(
         self, duration_s: float, channels: Iterable[ChannelSummary], tuning: dict[str, Tuning]
@@ -195,7 +211,10 @@ class RunWriter:
 def read_info(folder: Path) -> Info:
     """run.json; or, if that is lost or damaged, the copy that a live run keeps in raw.xdf."""
     path, raw = folder / "run.json", folder / RAW_FILE
-    info = _parsed(path.read_bytes()) if path.is_file() else None
+    versions = (
+        _parsed(patiently(each.read_bytes)) for each in (stand_in(path), path) if each.is_file()
+    )
+    info = next(filter(None, versions), None)
     fault = "is damaged" if path.is_file() else "is missing"
     if not info and raw.is_file():
         if not (info := _parsed(stored_info(raw) or b"")):
@@ -233,23 +252,47 @@ def _parsed(content: bytes) -> Info | None:
 
 def _save_info(folder: Path, info: Info) -> None:
     """Whenever the power fails, there is a whole run.json: the old one or the new."""
-    draft = folder / "run.json.new"
+    draft = stand_in(folder / "run.json")
     try:
-        with draft.open("wb") as file:
+        with patiently(lambda: draft.open("wb")) as file:
             file.write(json.dumps(info, indent=2).encode() + b"\n")
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(folder / "run.json")
-    finally:
-        draft.unlink(missing_ok=True)
+        settle(folder / "run.json")
+    except BaseException:
+        with suppress(OSError):
+            draft.unlink()
+        raise
 
 
-def _check_writable(folder: Path, needed_bytes: int) -> None:
+def _check_room(folder: Path, needed_bytes: int) -> None:
     if shutil.disk_usage(folder).free < needed_bytes + _SPARE_BYTES:
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-    for path in folder.iterdir():
-        if path.name == RAW_FILE or path.suffix in (".tsv", ".json", ".jsonl"):
-            path.open("ab").close()
+
+
+def _make_appendable(folder: Path, undo: ExitStack) -> None:
+    """A table that another program holds goes on in a copy. The recording is too large for that."""
+    for path in (folder / name for name in (RAW_FILE, *_CONTINUED)):
+        settle(path)
+        if not (current(path).exists() and is_held(current(path))):
+            continue
+        if path.name == RAW_FILE or current(path) != path:
+            raise OSError(errno.EBUSY, "another program has it open", str(current(path)))
+        copy_whole(path, stand_in(path))
+        undo.callback(stand_in(path).unlink)
+
+
+def _put_aside(path: Path, target: Path, undo: ExitStack) -> None:
+    """One that another program holds is copied, and stays. Its successor is then a stand-in."""
+    settle(path)
+    source = current(path)
+    try:
+        undo.callback(patiently(lambda: source.rename(target)).rename, source)
+    except PermissionError:
+        if source != path:
+            raise
+        copy_whole(source, target)
+        undo.callback(target.unlink)
 
 
 def _now() -> str:

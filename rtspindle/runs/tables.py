@@ -6,6 +6,7 @@ import json
 import re
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from rtspindle.messages import (
 )
 from rtspindle.runs.append import AppendFile, whole_lines
 from rtspindle.runs.columns import LIVE_TABLES, TABLES
+from rtspindle.runs.held import current, patiently, stand_in
 from rtspindle.text import one_line
 
 NO_VALUE = "n/a"
@@ -79,7 +81,10 @@ class Tables:
         """Write the sidecars."""
         for table, columns in self._tables.items():
             present = {name: columns[name] for name, _ in self._formats[table]}
-            (folder / f"{table}.json").write_bytes(json.dumps(present, indent=2).encode() + b"\n")
+            with suppress(PermissionError):  # an earlier one is open in another program
+                (folder / f"{table}.json").write_bytes(
+                    json.dumps(present, indent=2).encode() + b"\n"
+                )
 
     def openings(self) -> dict[AppendFile, bytes]:
         """Each file, with its line of heads."""
@@ -155,7 +160,9 @@ class Tables:
 
 def _open(path: Path) -> AppendFile:
     """The live tables cannot be made again, so a resumed run adds to them."""
-    return AppendFile(path, whole_lines(path) if path.stem not in TABLES else None)
+    if path.stem not in TABLES:
+        return AppendFile(current(path), whole_lines(current(path)))
+    return AppendFile(stand_in(path) if path.exists() else path)  # it could not be put aside
 
 
 def _heads(path: Path) -> list[str]:
@@ -165,7 +172,7 @@ def _heads(path: Path) -> list[str]:
 
 def table_bytes(path: Path) -> bytes:
     """Format 1 let a carriage return into a name, where it would be taken for a row's end."""
-    return re.sub(rb"\r(?!\n)", b" ", path.read_bytes())
+    return re.sub(rb"\r(?!\n)", b" ", patiently(current(path).read_bytes))
 
 
 def read_rows(path: Path) -> list[dict[str, str]]:

@@ -128,8 +128,8 @@ class StandIn:
             time.sleep(max(start_s + end_s / self._speed - pylsl.local_clock(), 0))
             # A bridge stamps a block as it pushes it. At another speed that would look like a gap.
             outlet.push_chunk(block, 0.0 if self._speed == 1 else start_s + end_s)
-        deadline_s = time.monotonic() + _LINGER_S
-        while outlet.have_consumers() and time.monotonic() < deadline_s:
+        deadline_s = time.perf_counter() + _LINGER_S
+        while outlet.have_consumers() and time.perf_counter() < deadline_s:
             time.sleep(0.02)
 
     def _blocks(self) -> Iterator[tuple[float, NDArray[Any]]]:

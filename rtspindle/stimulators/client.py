@@ -17,6 +17,7 @@ from rtspindle.stimulators.output import CallbackOutput, Output, Pulse, now_s
 from rtspindle.stimulators.programme import Programme
 from rtspindle.stimulators.several import SeveralOutput
 from rtspindle.text import one_line
+from rtspindle.windows import sharpen_timers
 
 _POLL_S = 0.05
 _SILENCE_S = 1.5  # three heartbeats
@@ -48,6 +49,7 @@ class Stimulator:
         keys: Keys = None,
         name: str | None = None,
     ) -> None:
+        sharpen_timers()
         given = output if isinstance(output, Sequence) else [output]
         outputs = [each if isinstance(each, Output) else CallbackOutput(each) for each in given]
         self._output = outputs[0] if len(outputs) == 1 else SeveralOutput(outputs)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from rtspindle.errors import UserError
+from rtspindle.stimulators.devices import choose_device
 from rtspindle.stimulators.mixer import Mixer, Samples, Sound
 from rtspindle.stimulators.output import Output, Pulse, now_s
 from rtspindle.stimulators.programme import Programme
@@ -31,7 +32,7 @@ class SoundOutput(Output):
 
     With `wav`, every pulse is that file, cut to the pulse's duration. `trigger_channel` is the
     device's output, from 1, for a file's third track. A pulse leaves the device `latency_s` after
-    it is due. That is part of the output's delay.
+    it is due. That is part of the output's delay. `host_api` is WASAPI on Windows, unless given.
     """
 
     def __init__(
@@ -39,6 +40,7 @@ class SoundOutput(Output):
         wav: str | PathLike[str] | None = None,
         *,
         device: str | int | None = None,
+        host_api: str | None = None,
         trigger_channel: int | None = None,
     ) -> None:
         if trigger_channel is not None and trigger_channel < 3:
@@ -50,7 +52,7 @@ class SoundOutput(Output):
             self._check_tracks(given)
             if note := note_on_silence(given.name, given.silence_s):
                 log.warning(note)
-        self._open(device)
+        self._open(device, host_api)
         self._given = given and for_device(given, self._rate_hz, self._channels)
         self._noise = pink_noise(self._rate_hz)[:, None]
         self.notice_s = self.latency_s + _NOTICE_S
@@ -117,7 +119,7 @@ class SoundOutput(Output):
             self._stream.abort()
             self._stream.close()
 
-    def _open(self, device: str | int | None) -> None:
+    def _open(self, device: str | int | None, host_api: str | None) -> None:
         try:
             import sounddevice
         except OSError:
@@ -125,6 +127,7 @@ class SoundOutput(Output):
                 f"{NO_DEVICE} without PortAudio. On Debian: apt install libportaudio2"
             ) from None
         try:
+            device = choose_device(sounddevice, device, host_api)
             info = sounddevice.query_devices(device, "output")
             self.device_name, most = str(info["name"]), info["max_output_channels"]
             self._rate_hz = round(info["default_samplerate"])

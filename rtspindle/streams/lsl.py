@@ -10,6 +10,7 @@ from typing import Any, Literal, TypeAlias
 
 from rtspindle.config.signal import Stream
 from rtspindle.errors import UserError, suggestion
+from rtspindle.windows import sharpen_timers
 
 Scope: TypeAlias = Literal["machine", "link", "site"]
 
@@ -44,6 +45,7 @@ def library(scope: Scope | None = None, hosts: Sequence[str] = ()) -> Any:
                 "pylsl has no liblsl for this system. Install one (conda-forge has liblsl), "
                 "and set PYLSL_LIB to its path."
             ) from None
+        sharpen_timers()  # whoever sends or follows a stream has time to keep
         if content:
             pylsl.set_config_content(content)
         _loaded = pylsl, _describe_reach(own, scope, hosts)
@@ -78,8 +80,8 @@ def find_stream(wanted: Stream, keep_waiting: Callable[[], bool]) -> Any:
                 f"{len(matches)} streams match, and only one can be your subject's:{lines}\n"
                 "Choose with --stream NAME, --set stream.host=HOST or --set stream.source_id=ID."
             )
-        first_seen_s = (first_seen_s or time.monotonic()) if matches else None
-        if first_seen_s and time.monotonic() - first_seen_s > _SETTLE_S:
+        first_seen_s = (first_seen_s or time.perf_counter()) if matches else None
+        if first_seen_s and time.perf_counter() - first_seen_s > _SETTLE_S:
             return matches[0]
         if not keep_waiting() and not matches:
             raise UserError(_not_found(wanted, seen))

@@ -84,8 +84,8 @@ class Player:
         # What a consumer has not yet pulled is lost when the outlet goes. The service hangs up
         # once it has everything; others get time enough.
         behind_s = self._values / _DRAINED_VALUES_PER_S if self._speed > 1 else 0
-        deadline_s = time.monotonic() + _LINGER_S + behind_s
-        while self._outlet.have_consumers() and time.monotonic() < deadline_s:
+        deadline_s = time.perf_counter() + _LINGER_S + behind_s
+        while self._outlet.have_consumers() and time.perf_counter() < deadline_s:
             time.sleep(0.02)
 
     def close(self) -> None:

@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from rtspindle.config.protocol import Protocol
-from rtspindle.config.study import Outputs, Sound
+from rtspindle.config.study import Outputs
 from rtspindle.errors import UserError
 from rtspindle.stimulators.client import Stimulator
 from rtspindle.stimulators.opening import open_outputs
@@ -17,6 +17,7 @@ from rtspindle.stimulators.output import GIL_TURN_S, CallbackOutput, Output
 from rtspindle.stimulators.programme import Programme
 from rtspindle.stimulators.ttl import opening_warning
 from rtspindle.streams import lsl
+from rtspindle.windows import outlast_console
 
 _POLL_S = 0.1
 _BETWEEN_TRIES_S = 2.0
@@ -60,7 +61,7 @@ class WatchedClient:
         ready = self._launch()
         if ready.sound_device and (sound := self._job.outputs.sound) and sound.device is None:
             # When headphones are pulled out, the default device becomes the room's loudspeaker.
-            same = Sound(device=ready.sound_device, trigger_channel=sound.trigger_channel)
+            same = sound.model_copy(update={"device": ready.sound_device})
             outputs = self._job.outputs.model_copy(update={"sound": same})
             self._job = self._job._replace(outputs=outputs)
         return ready
@@ -121,14 +122,15 @@ class WatchedClient:
 
 def _serve(job: Job, pipe: Any) -> None:
     """It says first that it is ready, and last why it has failed. It ends when the pipe closes."""
-    for name in ("SIGINT", "SIGHUP", "SIGBREAK"):  # these are meant for the night's own process
+    for name in ("SIGINT", "SIGHUP"):  # these are meant for the night's own process
         if number := getattr(signal, name, None):
             signal.signal(number, signal.SIG_IGN)
     sys.setswitchinterval(GIL_TURN_S)
     try:
         outputs = _open(job)
         stimulator = Stimulator(outputs, job.endpoint)
-        signal.signal(signal.SIGTERM, lambda *_: stimulator.stop())
+        signal.signal(getattr(signal, "SIGBREAK", signal.SIGTERM), lambda *_: stimulator.stop())
+        outlast_console()
         devices = (getattr(each, "device_name", None) for each in outputs)
         description = " ".join(each.description for each in outputs)
         latency_s = max(each.latency_s for each in outputs)

@@ -1,3 +1,4 @@
+import errno
 import os
 import threading
 from datetime import UTC, datetime, timedelta
@@ -151,7 +152,7 @@ def test_a_resumption_that_cannot_succeed_changes_nothing(
 
     def refuse_one(path, target):
         if path == folder / "stimuli.tsv":
-            raise PermissionError(13, "Permission denied", str(path))
+            raise OSError(errno.EIO, "Input/output error", str(path))
         return rename(path, target)
 
     monkeypatch.setattr(type(folder), "rename", refuse_one)

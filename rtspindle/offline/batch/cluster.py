@@ -84,5 +84,5 @@ def _distributed() -> Any:
     try:
         import distributed
     except ImportError:
-        raise UserError('batch runs on Dask. Install it: pip install "rtspindle[batch]"') from None
+        raise UserError('batch runs on Dask. Install it: pip install "dask[distributed]"') from None
     return distributed

@@ -1,12 +1,14 @@
 """A batch's one table."""
 
 import csv
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from rtspindle.offline.batch.plan import Task, value_text
 from rtspindle.runs.folder import Info
+from rtspindle.runs.held import settle, stand_in
 from rtspindle.runs.tables import cell_text
 
 if TYPE_CHECKING:
@@ -40,12 +42,15 @@ def finished_row(task: Task, info: Info, status: str) -> Row:
 
 
 def write_summary(path: Path, rows: Sequence[Row]) -> None:
-    draft = path.with_name(f".{path.name}.new")
+    draft = stand_in(path)
     with draft.open("w", encoding="utf-8", errors="replace", newline="") as file:
         writer = csv.writer(file, delimiter="\t", lineterminator="\n")
         writer.writerow(cell_text(name, "") for name in rows[0])
         writer.writerows([_cell(name, value) for name, value in row.items()] for row in rows)
-    draft.replace(path)
+    if not settle(path):
+        logging.getLogger("rtspindle").warning(
+            "%s is open in another program. See %s.", path, draft
+        )
 
 
 def as_table(rows: Sequence[Row]) -> "pd.DataFrame":

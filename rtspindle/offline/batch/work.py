@@ -11,6 +11,7 @@ from rtspindle.offline.batch.plan import SCRATCH, Task
 from rtspindle.offline.batch.summary import Row, failed_row, finished_row
 from rtspindle.offline.detect import Job, prepare
 from rtspindle.runs.folder import RAW_FILE, read_info, software
+from rtspindle.runs.held import patiently
 
 _INPUTS_FILE = "inputs.json"
 
@@ -34,7 +35,7 @@ def _write(job: Job, inputs: dict[str, Any], scratch: Path, folder: Path) -> Non
     (scratch / _INPUTS_FILE).write_bytes(json.dumps(inputs, indent=2).encode() + b"\n")
     folder.parent.mkdir(exist_ok=True)
     try:
-        scratch.rename(folder)
+        patiently(lambda: scratch.rename(folder))
     except OSError:
         if not folder.exists():  # or else a worker that was given up for lost has finished first
             raise
