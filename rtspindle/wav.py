@@ -14,6 +14,7 @@ from rtspindle.errors import UserError
 
 _AUDIBLE_SHARE = 0.01  # of the sound's peak, which is 40 dB down
 _NOTABLE_SILENCE_S = 0.005
+_MOST_OVER = 2  # of full scale; an editor may leave a little, which is scaled back
 _RATES_HZ = (1000, 768_000)
 _UNKNOWN_SIZE = 0x7FFF_0000  # or more is declared by a program that writes to a pipe
 
@@ -40,14 +41,14 @@ class Wav:
             raise UserError(f"{name} holds no sound.")
         full_scale = 1 if samples.dtype.kind == "f" else 2 ** (8 * samples.itemsize - 1)
         values = samples.reshape(len(samples), -1) / full_scale - (samples.dtype.kind == "u")
-        tracks = np.clip(values, -1, 1).astype(np.float32)
+        if (peak := np.abs(values).max()) > _MOST_OVER:
+            raise UserError(f"{name} has samples up to {peak:.3g}. Scale it to lie within ±1.")
+        tracks = (values / max(peak, 1)).astype(np.float32)
         if tracks.shape[1] > 3:
             raise UserError(
                 f"{name} has {tracks.shape[1]} tracks. A sound may have one or two for the ears, "
                 "and a third for a trigger box."
             )
-        if not tracks[:, :2].any():
-            raise UserError(f"{name} holds only silence.")
         return cls(name, rate_hz, tracks[:, :2], tracks[:, 2] if tracks.shape[1] == 3 else None)
 
     @property

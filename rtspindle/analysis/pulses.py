@@ -18,6 +18,11 @@ def is_blinded(run: Run, *, unblind: bool) -> bool:
     return bool(protocol and protocol["blinded"] and not unblind)
 
 
+def has_delays(run: Run) -> bool:
+    """Whether a pulse's time, set beside its cue's, would tell its condition."""
+    return bool(run.info["config"]["protocol"]["conditions"]["random_share"])
+
+
 def pulses_of(run: Run, *, blinded: bool = False) -> pd.DataFrame:
     """A row for each active or sham pulse, at the time when a client fired it, if one did.
 
@@ -30,11 +35,12 @@ def pulses_of(run: Run, *, blinded: bool = False) -> pd.DataFrame:
         delivery=pd.Series(index=rows.index, dtype=str),
     ).drop(columns=["reason", "decided", "cue_id"])
     if blinded:
-        return rows[_SHOWN_IF_BLINDED].reindex(columns=rows.columns)
+        shown = [name for name in _SHOWN_IF_BLINDED if name != "onset" or not has_delays(run)]
+        return rows[shown].reindex(columns=rows.columns)
     if (reports := run.deliveries) is None:
         return rows
     is_active, fates = rows["status"] == "active", pd.Series("unreported", rows.index)
-    for fate in ("dropped", "delivered", "faded"):  # of several rows, the last of these counts
+    for fate in ("delivered", "faded", "dropped"):  # a marker that fired makes up for no lost sound
         fates[rows["id"].isin(reports["id"][reports["status"] == fate])] = fate
     fired_s = reports[reports["status"] == "delivered"].groupby("id")["onset"].min()
     onsets_s = rows["id"].map(fired_s.to_dict()).astype(float).fillna(rows["onset"])
@@ -46,6 +52,20 @@ def given_trains(pulses: pd.DataFrame) -> pd.DataFrame:
     first = pulses[(pulses["pulse"] == 1) & ~pulses["delivery"].isin(["dropped", "unreported"])]
     kinds = [first["status"] == "sham", first["condition"] == "random_delay"]
     return first.assign(group=np.select(kinds, GROUPS[:0:-1], GROUPS[0]))
+
+
+def comparable_trains(pulses: pd.DataFrame) -> pd.DataFrame:
+    """Those of `given_trains`, less each sham whose nearest active train was not delivered.
+
+    Or else an output that was lost for hours would set one part of the night against all of it.
+    """
+    given = given_trains(pulses)
+    active = pulses[(pulses["pulse"] == 1) & (pulses["status"] == "active")]
+    if active.empty:
+        return given
+    onsets_s = active["onset"].to_numpy(float)
+    nearest = np.searchsorted((onsets_s[1:] + onsets_s[:-1]) / 2, given["onset"].to_numpy(float))
+    return given[active.index.isin(given.index)[nearest]]
 
 
 def _stages_at(run: Run, times_s: Floats) -> list[str]:

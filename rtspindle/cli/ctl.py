@@ -84,6 +84,9 @@ def ctl(
                 output.say("The run is frozen. This waits to tell it as it wakes; Ctrl-C gives up.")
     if text:
         output.say(f"Recorded at {output.clock_text(health['signal_s'])}: {text}")
+    volume = health.get("volume")
+    if key.strip() == "protocol.level.start" and volume and (number(value) or 0) > volume["start"]:
+        output.say(f"warning: that is over the ceiling, so the volume is now {volume['start']:g}.")
     print(json.dumps(unrevealing(health)) if as_json else status_text(health).plain)
     return None
 
@@ -97,4 +100,4 @@ def _stimulate(endpoint: str, keys: Path | None, name: str | None) -> None:
     if reason:
         print(f"Withheld ({reason}). {STIMULI['reason']['Levels'].get(reason, '')}")
         raise Exit(1)
-    print("The request is recorded. stimuli.tsv says what came of it.")
+    print("The request is recorded.")

@@ -54,7 +54,7 @@ def hearing(
             lambda level: _is_heard(device, pulse | {"level": level}), protocol.level.ceiling
         )
     what = f'"{chosen.name}"' if chosen else "pink noise"
-    save_threshold(person.hearing, threshold, f"with {what} on {device.device_name}")
+    save_threshold(person.hearing, threshold, what, device.device_name)
     room_db = 20 * math.log10(protocol.level.ceiling / threshold)
     print(f"The threshold is {threshold:.3g} of full scale, {room_db:.0f} dB under the ceiling.")
     output.say(f"It is in {person.hearing}, where `rtspindle night` finds it.")

@@ -5,6 +5,7 @@ import sys
 import threading
 import webbrowser
 from contextlib import ExitStack, closing, suppress
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, cast
 
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 _REHEARSAL_S = 240
 _CHECK_S = 6
+_SAME_NIGHT = timedelta(hours=8)
 _NOTABLE_LATENCY_S = 0.002
 
 
@@ -36,7 +38,8 @@ def night(
         bool, Option("--simulate", help="Rehearse on simulated sleep, for four minutes.")
     ] = False,
     duration: Annotated[
-        float | None, Option(metavar="SECONDS", help="End after this much signal.")
+        float | None,
+        Option(metavar="SECONDS", help="End this long after the night's first sample."),
     ] = None,
     armed: Annotated[bool, Option("--armed", help="Stimulate from the start.")] = False,
     resume: Annotated[bool, Option("--resume", help="Carry on the subject's last night.")] = False,
@@ -59,7 +62,7 @@ def night(
     if resume and (simulate or assignments):
         raise UserError("A night resumes as it was. Leave out --simulate and --set.")
     if resume:
-        folder, config = _last_night(folder_to_resume(study, subject))
+        folder, config = _last_night(folder_to_resume(study, subject), anyway)
     else:
         person = Subject(study, subject, parse_assignments(assignments or ()), simulate)
         folder, config = _new_night(person, simulate)
@@ -114,7 +117,7 @@ def night(
 
 
 def _new_night(person: "Subject", is_simulated: bool) -> tuple[Path, "Config"]:
-    from rtspindle.config.sounds import NO_THRESHOLD
+    from rtspindle.config.sounds import NO_THRESHOLD, notes_on_sounds
     from rtspindle.runs.folder import read_info
     from rtspindle.study.rehearsal import stream_settings
 
@@ -124,8 +127,9 @@ def _new_night(person: "Subject", is_simulated: bool) -> tuple[Path, "Config"]:
         raise UserError(
             NO_THRESHOLD.replace("STUDY SUBJECT", f"{output.quoted(person.study)} {person.name}")
         )
-    own = listing(map(str, person.files)) or "no calibration of the subject's own"
+    own = listing(map(str, person.files)) or "no calibration"
     output.say(f"{person.name}, night {number}, with the seed {config.seed} and {own}.")
+    output.say_notes(notes_on_sounds(config.protocol) if config.protocol else ())
     with suppress(UserError):
         if number > 1 and not read_info(person.folder(number - 1)).get("ended_utc"):
             output.say(
@@ -137,11 +141,18 @@ def _new_night(person: "Subject", is_simulated: bool) -> tuple[Path, "Config"]:
     return person.folder(number), config
 
 
-def _last_night(folder: Path) -> tuple[Path, "Config"]:
+def _last_night(folder: Path, anyway: bool) -> tuple[Path, "Config"]:
     from rtspindle.config.load import validate
     from rtspindle.runs.folder import read_info
 
-    return folder, validate(read_info(folder)["config"])
+    info = read_info(folder)
+    ended = info.get("ended_utc") and datetime.fromisoformat(info["ended_utc"])
+    if ended and datetime.now(UTC) - ended > _SAME_NIGHT and not anyway:
+        raise UserError(
+            f"{folder} was finished on {ended:%Y-%m-%d}. Leave out --resume for a new night, or "
+            "add --anyway to carry that one on."
+        )
+    return folder, validate(info["config"])
 
 
 def _open(job: "Job", stack: ExitStack, may_fail: bool = False) -> "WatchedClient":
@@ -158,6 +169,9 @@ def _open(job: "Job", stack: ExitStack, may_fail: bool = False) -> "WatchedClien
         output.say(f"warning: {error}")
         return client
     print_findings([("outputs", ready.description, True)])
+    measured_on = job.protocol.level.threshold_device
+    if ready.sound_device and measured_on not in (None, ready.sound_device):
+        output.say(f"warning: the hearing threshold was measured on another device, {measured_on}.")
     if ready.latency_s > job.protocol.output_delay_s + _NOTABLE_LATENCY_S:
         output.say(
             f"warning: protocol.output_delay_s is {job.protocol.output_delay_s:g}, but the device "
@@ -171,10 +185,11 @@ def _rehearse_outputs(job: "Job", stack: ExitStack) -> "WatchedClient":
     from rtspindle.config.study import Outputs
     from rtspindle.stimulators.sound import NO_DEVICE
 
-    if job.outputs.serial or job.outputs.marker:
-        output.say("note: a rehearsal opens no serial port and sends no marker.")
+    job, sound = job._replace(is_rehearsal=True), job.outputs.sound
+    if job.outputs.serial or job.outputs.marker or (sound and sound.trigger_channel):
+        output.say("note: a rehearsal opens no serial port, and sends no marker or trigger.")
     try:
-        return _open(job._replace(outputs=Outputs(sound=job.outputs.sound)), stack)
+        return _open(job._replace(outputs=Outputs(sound=sound)), stack)
     except UserError as error:
         if not str(error).startswith(NO_DEVICE):
             raise

@@ -64,7 +64,9 @@ def status_text(health: Mapping[str, Any]) -> Text:
         )
         clients = listing(health["stimulators"]) or "none"
         pulses = "blinded" if health["blinded"] else f"{health['pulses']} pulses"
-        text.append(output.printable(f"  {health['protocol']}: {pulses}; stimulators: {clients}"))
+        volume = f"; volume {health['volume']['start']:.3g}" if health.get("volume") else ""
+        line = f"  {health['protocol']}: {pulses}{volume}; stimulators: {clients}"
+        text.append(output.printable(line))
     if health["flags"]:
         flags = listing(f"{channel} ({flag})" for channel, flag in health["flags"].items())
         text.append(f"\nflagged: {output.printable(flags)}", "yellow")

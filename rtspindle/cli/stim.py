@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from rtspindle.bus import DEFAULT_ENDPOINT
 from rtspindle.cli import options as opt
@@ -16,7 +16,10 @@ if TYPE_CHECKING:
 
 
 def stim(
-    endpoint: opt.Endpoint = DEFAULT_ENDPOINT,
+    endpoint: Annotated[
+        str | None,
+        Argument(metavar="[ENDPOINT]", help=f"Default: the study's own, or {DEFAULT_ENDPOINT}"),
+    ] = None,
     sound: Annotated[
         bool, Option("--sound", help="Play the run's sounds, or else bursts of pink noise.")
     ] = False,
@@ -77,7 +80,8 @@ def stim(
         "serial": _given(port=serial, **of_port) if serial else None,
         "marker": marker,
     }
-    wanted = load_outputs(files or (), _given(**flags))
+    wanted, study = load_outputs(files or (), _given(**flags))
+    endpoint = endpoint or study.publish or DEFAULT_ENDPOINT
     if not wanted.deliver:
         raise UserError(
             "Choose one output or several: --sound, --wav, --serial, --marker, or a --config that "

@@ -9,18 +9,30 @@ from typing import Any, Literal, get_args
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
+from rtspindle.config.base import Settings
 from rtspindle.config.base import merge as merge
 from rtspindle.config.earlier import choose_preset, implied_methods
 from rtspindle.config.model import Config
 from rtspindle.config.rule import Rule
 from rtspindle.config.sounds import with_sounds
-from rtspindle.config.study import Outputs
+from rtspindle.config.study import Outputs, Study
 from rtspindle.errors import UserError, listing, suggestion
 from rtspindle.text import read_text
 
 Kind = Literal["profile", "preset", "protocol"]
 Table = dict[str, Any]
 PathArgument = str | PathLike[str]
+
+_TOML_HINT = "Text needs straight quotes, decimals a point, and true and false small letters."
+_TOML_HINTS = {  # by a part of tomllib's message
+    **dict.fromkeys(("Unescaped", "hex value"), "Write a path with /, or in single quotes."),
+    **dict.fromkeys(("twice", "overwrite"), "Give each [table] and each key only once."),
+}
+
+
+class _OfClient(Settings):
+    outputs: Outputs
+    study: Study
 
 
 def load_config(
@@ -64,15 +76,14 @@ def with_protocol(own: Table, name: PathArgument | None) -> Table:
     return merge({"protocol": _read_protocol(name)}, own) if name else own
 
 
-def load_outputs(files: Sequence[PathArgument], flags: Table) -> Outputs:
-    """Only the outputs of some files, which a client can read without having their sounds."""
-    tables = (read_toml(Path(path)) for path in files)
+def load_outputs(files: Sequence[PathArgument], flags: Table) -> tuple[Outputs, Study]:
+    """Only what a stimulus client needs of some files. It need not have their sounds."""
+    table = merge(*(read_toml(Path(path)) for path in files), {"outputs": flags})
     try:
-        return Outputs.model_validate(merge(*tables, {"outputs": flags})["outputs"])
+        wanted = _OfClient(outputs=table["outputs"], study=table.get("study", {}))
     except ValidationError as error:
-        problem = error.errors()[0]
-        problem["loc"] = ("outputs", *problem["loc"])
-        raise UserError(_explain(problem)) from None
+        raise UserError(_explain(error.errors()[0])) from None
+    return wanted.outputs, wanted.study
 
 
 def amend(config: Config, settings: Mapping[str, Any]) -> Config:
@@ -160,9 +171,8 @@ def read_toml(path: Path) -> Table:
     try:
         return tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
-        raise UserError(
-            f"{path} is not valid TOML: {error}. Text needs straight quotes, and decimals a point."
-        ) from None
+        hint = next((text for part, text in _TOML_HINTS.items() if part in str(error)), _TOML_HINT)
+        raise UserError(f"{path} is not valid TOML: {error}. {hint}") from None
 
 
 def _read_protocol(name: object, seen: tuple[Path, ...] = ()) -> Table:

@@ -1,6 +1,6 @@
 """Settings for stimulation: a rule, its stimuli, and its conditions and limits."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -20,6 +20,12 @@ MAX_PROTOCOL_CHANNELS = 64
 MAX_BLOCKS = 6
 
 KnownStage = Literal["wake", "n2", "n3", "nrem", "rem"]
+
+
+def _stage_names(given: object) -> object:
+    """N2 is n2."""
+    names = listed(given)
+    return [str(name).lower() for name in names] if isinstance(names, list | tuple) else names
 
 
 class Conditions(Settings):
@@ -60,7 +66,7 @@ class Protocol(Rule):
     channels: Names = Field(
         (), max_length=MAX_PROTOCOL_CHANNELS, description="Whose cues count. Waves use their mean."
     )
-    stages: Annotated[tuple[KnownStage, ...], BeforeValidator(listed)] = Field(
+    stages: Annotated[tuple[KnownStage, ...], BeforeValidator(_stage_names)] = Field(
         (), description="Stimulate only in these stages. `nrem` includes `n2` and `n3`."
     )
     output_delay_s: float = Field(
@@ -119,6 +125,11 @@ class Protocol(Rule):
         return {"stimuli": stimuli, "masking": masking}
 
     @property
+    def nameable(self) -> list[str]:
+        """The stimuli that a request may name. Blinded, that would show which are uncued."""
+        return [] if self.blinded and self.uncued_count else [each.name for each in self.stimuli]
+
+    @property
     def uncued_count(self) -> int:
         optional = sum(not each.always_cued for each in self.stimuli)
         return int(self.conditions.uncued_share * optional + 0.5)
@@ -145,6 +156,7 @@ class Protocol(Rule):
     def _parts_fit(self) -> Self:
         level, wanted = self.level, self.conditions
         is_in_db = level.step_db or (level.start_db, self.masking.level_db) != (None, None)
+        namesake = _namesakes(self.blocks)
         longest_s = max((each.duration_s or 0 for each in self.stimuli), default=0)
         first_that_holds(
             {
@@ -160,6 +172,8 @@ class Protocol(Rule):
                 f"conditions.uncued_share must leave some of the {len(self.stimuli)} stimuli "
                 "uncued, and some cued": wanted.uncued_share
                 and not 0 < self.uncued_count < len(self.stimuli),
+                f'two different blocks are named "{namesake}"; give each its own name': namesake,
+                "level has a step or a step_db, not both": level.step and level.step_db,
                 "conditions.shuffle_blocks needs [[protocol.blocks]]": wanted.shuffle_blocks
                 and not self.blocks,
             }
@@ -167,6 +181,12 @@ class Protocol(Rule):
         return self
 
 
-def _twice(stimuli: tuple[NamedStimulus, ...]) -> str | None:
-    names = [each.name for each in stimuli]
+def _namesakes(blocks: tuple[Block, ...]) -> str | None:
+    """The tables would not tell them apart."""
+    rules = {each.model_copy(update={"duration_s": 1}) for each in blocks}
+    return _twice(rules)
+
+
+def _twice(named: Iterable[NamedStimulus | Block]) -> str | None:
+    names = sorted(each.name for each in named)
     return next((name for name in names if names.count(name) > 1), None)

@@ -8,6 +8,7 @@ from rtspindle.config.base import Band, Settings, first_that_holds
 
 CueName = Literal["wave", "trough", "spindle", "spindle_end", "downstate", "theta_burst", "request"]
 Delay = Annotated[float, Field(ge=0, le=3600)]
+_Moment = Annotated[float, Field(ge=0, le=10)]
 
 
 class Train(Settings):
@@ -51,7 +52,7 @@ class Rule(Settings):
     min_channels: PositiveInt = Field(
         1, description="An event must be under way on this many of the protocol's channels."
     )
-    upstate_s: tuple[Delay, Delay] | None = Field(
+    upstate_s: tuple[_Moment, _Moment] | None = Field(
         None, description="[from, until]: a train must start so long after a downstate's trough."
     )
     after_spindle_s: float | None = Field(
@@ -93,7 +94,7 @@ class Rule(Settings):
             {
                 "a wave needs phase_deg": self.cue == "wave" and not aims,
                 "a wave or a trough needs band_hz": is_of_waves and not self.band_hz,
-                f"phase_deg has no effect on a {self.cue}": aims
+                f"phase_deg has no effect on a {self.cue}; take it out": aims
                 and self.cue in ("trough", "spindle_end", "request"),
                 "delay_s would spoil phase_deg; set one or the other": aims
                 and self.delay_s != 0
@@ -106,6 +107,10 @@ class Rule(Settings):
                 and (self.deepest_in_s or self.delay_s == "trough_to_peak"),
                 "min_channels is for a cue that is an event": self.min_channels > 1
                 and not self.event,
+                "delay_s would put every train within after_spindle_s of its own spindle": self.cue
+                == "spindle_end"
+                and isinstance(self.delay_s, float | int)
+                and self.delay_s < (self.after_spindle_s or 0),
                 "upstate_s is [from, until]": self.upstate_s
                 and self.upstate_s[0] >= self.upstate_s[1],
             }

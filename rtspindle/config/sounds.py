@@ -11,11 +11,12 @@ from typing import Any
 
 from rtspindle.config.protocol import Protocol
 from rtspindle.config.stimuli import LONGEST_STIMULUS_S
-from rtspindle.errors import UserError
+from rtspindle.errors import UserError, listing
 
 NO_THRESHOLD = (
     "A level in dB needs the subject's hearing threshold, protocol.level.threshold. "
-    "Measure it with: rtspindle hearing STUDY SUBJECT"
+    "This measures it, into a file that `night` finds and others take with --config: "
+    "rtspindle hearing STUDY SUBJECT"
 )
 
 
@@ -39,6 +40,9 @@ def notes_on_sounds(protocol: Protocol) -> Iterator[str]:
     for each in protocol.stimuli:
         if note := note_on_silence(f'The stimulus "{each.name}"', each.silence_s):
             yield note
+    plain = [each.name for each in protocol.stimuli if not each.wav]
+    if 0 < len(plain) < len(protocol.stimuli):
+        yield f"These stimuli have no wav, and are played as pink noise: {listing(plain)}."
     level, masking = protocol.level, protocol.masking
     if (level.start_db is not None or masking.is_on) and level.after(0) > protocol.highest_level:
         yield (
@@ -65,6 +69,8 @@ def _stimulus(table: Any, folder: Path) -> Any:
 
 def _path_in(table: Any, folder: Path) -> Path | None:
     name = table.get("wav") if isinstance(table, Mapping) else None
+    if isinstance(name, str) and not name.isprintable():
+        raise UserError(f"The path {name!r} has lost a backslash. Write it with /.")
     return (folder / name).absolute() if isinstance(name, str | PathLike) else None
 
 
@@ -76,4 +82,6 @@ def _measure(path: Path, owner: str) -> tuple[float, float]:
         sound = Wav.read(path)
     except UserError as error:
         raise UserError(f"{owner}: {error}") from None
+    if not sound.ears.any():
+        raise UserError(f"{owner}: {path} holds only silence.")
     return sound.duration_s, sound.silence_s

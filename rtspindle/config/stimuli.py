@@ -80,6 +80,7 @@ class Level(Settings):
     threshold: float | None = Field(
         None, gt=0, le=1, description="The least volume that the subject hears. See `hearing`."
     )
+    threshold_device: str | None = Field(None, description="The device that it was measured on.")
 
     def after(self, steps: int) -> float:
         """The volume after so many active trains, before the ceiling is applied."""

@@ -42,6 +42,10 @@ def changed(config: Config, change: Change, at_start: Config) -> Config:
     if change.key == "protocol.level.ceiling" and change.value > most:
         raise UserError(f"The ceiling cannot be raised above the {most:g} that the run began with.")
     new = amend(config, {change.key: change.value})
+    if change.key == "protocol.level.start_db" and (wanted := new.protocol):
+        is_raised = config.protocol and wanted.level.after(0) > config.protocol.level.after(0)
+        if is_raised and wanted.level.after(0) > wanted.highest_level * (1 + 1e-9):
+            raise UserError(f"{change.value:g} dB is more than the ceiling allows.")
     if changeable(new) != keys:
         raise UserError(f"{change.key} = {change.value:g} would turn its rule off for good.")
     return new

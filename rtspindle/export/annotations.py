@@ -5,12 +5,14 @@ from typing import Any
 
 import pandas as pd
 
-from rtspindle.analysis.pulses import BLINDED, is_blinded, pulses_of
+from rtspindle.analysis.pulses import BLINDED, has_delays, is_blinded, pulses_of
 from rtspindle.export.edf_plus import Annotation
 from rtspindle.runs.run import Run
 
 _STATES = {"nrem": "nrem", "gap": "BAD_gap"}  # MNE passes over what starts with BAD
 _OF_DELIVERY = {"unreported": "unconfirmed", "faded": "faded"}
+_NO_TIMES = "So are the pulses themselves, since their times would show the random delays."
+_OWN_TAGS = ("active", "sham", "dropped", "blinded", "stimulus", "random_delay", "requested")
 _NOTES = {
     "dropped": "that a client dropped are called stimulus/dropped",
     "unreported": "of which no client reported are marked /unconfirmed",
@@ -31,7 +33,7 @@ def annotations_of(run: Run, *, unblind: bool) -> list[Annotation]:
 
 def notes_on_pulses(run: Run, *, unblind: bool) -> list[str]:
     if is_blinded(run, unblind=unblind):
-        return [BLINDED]
+        return [BLINDED, *([_NO_TIMES] if has_delays(run) else [])]
     counts = pulses_of(run)["delivery"].value_counts()
     return [
         f"{counts[fate]} active pulse(s) {text}." for fate, text in _NOTES.items() if fate in counts
@@ -40,7 +42,7 @@ def notes_on_pulses(run: Run, *, unblind: bool) -> list[str]:
 
 def _pulses(run: Run, *, blinded: bool) -> Iterator[Annotation]:
     has_blocks = bool((run.info["config"]["protocol"] or {}).get("blocks"))
-    for pulse in pulses_of(run, blinded=blinded).to_dict("records"):
+    for pulse in pulses_of(run, blinded=blinded).dropna(subset="onset").to_dict("records"):
         tags = ["blinded"] if blinded else _tags(pulse, has_blocks)
         if pulse["pulse"] > 1:
             tags.append(f"pulse{pulse['pulse']}")
@@ -51,15 +53,17 @@ def _pulses(run: Run, *, blinded: bool) -> Iterator[Annotation]:
 def _tags(pulse: Mapping[Any, Any], has_blocks: bool) -> list[str]:
     tags = [
         "dropped" if pulse["delivery"] == "dropped" else pulse["status"],
-        None if pd.isna(pulse["stimulus"]) else pulse["stimulus"],
-        pulse["trial_type"] if has_blocks else None,
+        None if pd.isna(pulse["stimulus"]) else _plain(pulse["stimulus"]),
+        _plain(pulse["trial_type"]) if has_blocks else None,
         "random_delay" if pulse["condition"] == "random_delay" else None,
         "requested" if pulse["requested"] else None,
         _OF_DELIVERY.get(pulse["delivery"]),
     ]
-    return [_plain(tag) for tag in tags if tag]
+    return [tag for tag in tags if tag]
 
 
 def _plain(name: str) -> str:
-    """A user's name is one tag, and holds none of EDF+'s separators."""
+    """A user's name is one tag, none of ours, and holds none of EDF+'s separators."""
+    if name in _OWN_TAGS:
+        return f"{name}_"
     return "".join(each if each.isprintable() and each != "/" else "_" for each in name)

@@ -36,7 +36,7 @@ class TraceSocket:
             channels=[*engine.channels, *engine.emg_channels],
             emg_channels=list(engine.emg_channels),
             protocol_channels=engine.tracer.protocol_channels,
-            stimuli=[each.name for each in config.protocol.stimuli] if config.protocol else [],
+            stimuli=config.protocol.nameable if config.protocol else [],
             budgets_s={"pipeline": config.budget.pipeline_s, **budgets_s},
             start_s=engine.samples / engine.rate_hz,
         )

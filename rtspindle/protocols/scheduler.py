@@ -7,6 +7,7 @@ from typing import NamedTuple
 from rtspindle.config import Config
 from rtspindle.config.rule import Rule
 from rtspindle.config.stimuli import NamedStimulus
+from rtspindle.errors import UserError
 from rtspindle.messages import REQUESTED, Cue, Event, Notice, Stimulus
 from rtspindle.protocols.conditions import block_number, draw, turn_at
 from rtspindle.protocols.context import Context
@@ -72,6 +73,8 @@ class Scheduler:
     def request(self, sample: int, next_sample: int, name: str | None) -> list[Stimulus]:
         """A cue from outside, between two samples. Its train starts as soon as one can."""
         stimulus = None if name is None else self._playlist.named(name)
+        if stimulus and name not in self.wanted.nameable:
+            raise UserError("This run is blinded to its uncued stimuli. Ask without a name.")
         onset_s = next_sample / self._rate_hz + self._lead_s
         train = self._new_train(self._rule_at(sample), onset_s, None)
         return self._consider(sample, replace(train, cue_id=REQUESTED), None, stimulus)
@@ -141,9 +144,14 @@ class Scheduler:
     def _undoes_waiting(self, event: Event) -> str | None:
         """Why an event calls off the train whose first pulse has yet to go out, if it does."""
         if self._awaiting_phase:
-            rule, cue_id = self._awaiting_phase.rule, self._awaiting_phase.event.id
+            cue, rule = self._awaiting_phase
+            cue_id, channel = cue.id, cue.channel
         elif self._train and not self._train.has_begun:
-            rule, cue_id = self._train.rule, self._train.cue_id or ""
+            rule, cue_id, channel = (
+                self._train.rule,
+                self._train.cue_id or "",
+                self._train.channel or "",
+            )
         else:
             return None
         if event.status == "rejected" and event.id == cue_id and event.reason != "merged":
@@ -152,7 +160,8 @@ class Scheduler:
             return None
         if rule.cue == "spindle_end" and cue_id != REQUESTED:
             return "next_spindle"
-        is_own = rule.cue == "spindle" and cue_id != REQUESTED
+        # On another channel, it may be the very spindle that gave the cue.
+        is_own = rule.cue == "spindle" and cue_id != REQUESTED and event.channel != channel
         return "after_spindle" if rule.after_spindle_s is not None and not is_own else None
 
     def _consider(

@@ -45,8 +45,8 @@ def blocks(night: Night, *, blinded: bool) -> Blocks:
     sentences += protocol_sentences(night, blinded=blinded)
     yield " ".join([*sentences, *_departures(night)])
     yield (
-        "This is made from run.json, which has every setting. Add your subjects, electrodes, "
-        "amplifier and stimulus, of which the run knows nothing."
+        "This is made from run.json, which has every setting. Add what that cannot say of your "
+        "subjects, electrodes, amplifier and stimuli."
     )
 
 

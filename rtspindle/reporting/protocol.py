@@ -60,7 +60,8 @@ def _rule(rule: Rule, protocol: Protocol) -> Iterator[str]:
     if rule.upstate_s:
         yield "It had to start {:g}-{:g} s after a downstate's trough.".format(*rule.upstate_s)
     if rule.after_spindle_s is not None:
-        yield f"None started during a spindle, or within {rule.after_spindle_s:g} s after one."
+        which = "an earlier spindle" if rule.event == "spindle" else "a detected spindle"
+        yield f"None started during {which}, or within {rule.after_spindle_s:g} s after one."
 
 
 def _timing(rule: Rule) -> str:

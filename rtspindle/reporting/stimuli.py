@@ -89,7 +89,7 @@ def _landings(night: Night, signals: Signals) -> Blocks:
     found = (each for own in signals.landings.values() for each in own)
     if not any(len(each.phases) for each in found):
         if not signals.problem:
-            yield "No pulse landed on sound signal, so there is no phase or response to show."
+            yield "No pulse landed on a clean signal, so there is no phase or response to show."
         return
     yield (
         "The figures use each train's first pulse, on the channel or mean that gave its cue. "

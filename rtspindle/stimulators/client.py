@@ -65,7 +65,7 @@ class Stimulator:
         self._pulses: deque[dict[str, Any]] = deque()
         self._last_seq: dict[str, int] = {}
         self._stopping, self._silent = threading.Event(), True
-        self._is_testing = False
+        self._is_testing = self._has_begun = False
 
     def run(self, *, follow: bool = False) -> None:
         """Deliver until `stop` or until the run ends; with `follow`, for later runs too."""
@@ -117,7 +117,8 @@ class Stimulator:
             self._hear_state(message)
         if not self._silent and now_s() - self._heard_s > _SILENCE_S:
             self._silent = True
-            log.warning("No heartbeat from the run. Nothing is delivered until it is back.")
+            if self._has_begun:  # to set itself up, a run may pause
+                log.warning("No heartbeat from the run. Nothing is delivered until it is back.")
         self._end_if_interrupted()
         return message is not None
 
@@ -134,6 +135,7 @@ class Stimulator:
         if not self._is_testing:
             has_ended = heartbeat["status"] == "ended"
             self._output.set_volume(None if has_ended else heartbeat.get("volume"))
+        self._has_begun = heartbeat["status"] != "waiting"
         if heartbeat["status"] == "ended":
             self._silent = True  # as is to be expected
         elif self._silent:
@@ -193,7 +195,8 @@ class Stimulator:
             )
         if pulse["status"] == "active" and not pulse["blinded"]:
             outcome = f"dropped, {reason}" if fired_s is None else reason or "delivered"
-            log.info("Pulse %s at %.3f s: %s.", pulse["id"], pulse["onset"], outcome)
+            name = f" ({pulse['stimulus']})" if pulse.get("stimulus") else ""
+            log.info("Pulse %s%s at %.3f s: %s.", pulse["id"], name, pulse["onset"], outcome)
 
     def _objection(self, pulse: dict[str, Any], offset_s: float) -> str | None:
         """Listen until the output needs the pulse, and say what then speaks against it."""
@@ -230,11 +233,9 @@ class Stimulator:
 
     def _end_early(self, reason: str) -> None:
         playing, self._playing = self._playing, None
-        if playing and now_s() < playing[1]:
-            self._output.end_early()
-            if self._link:
-                faded_s = now_s() + self._link.last_offset_s
-                self._link.report(id=playing[0]["id"], faded=faded_s, reason=reason)
+        if playing and now_s() < playing[1] and self._output.end_early() and self._link:
+            faded_s = now_s() + self._link.last_offset_s
+            self._link.report(id=playing[0]["id"], faded=faded_s, reason=reason)
 
     def _close(self) -> None:
         self._end_early("stopped")

@@ -71,7 +71,7 @@ class Mixer:
     """The first two columns of a buffer are the ears. `trigger_column` takes a third track."""
 
     def __init__(self, rate_hz: float, trigger_column: int | None = None) -> None:
-        self._rate_hz, self._trigger_column = rate_hz, trigger_column
+        self._rate_hz, self.trigger_column = rate_hz, trigger_column
         self._playing: Sound | None = None
         self.next: Sound | None = None
         self.masker, self.ceiling = Masker(rate_hz), 1.0
@@ -120,8 +120,8 @@ class Mixer:
         step = sound.level / (FADE_OUT_S * self._rate_hz)
         gains = _ramp(sound.gain, self._allowed(sound), step, frames)
         buffer[:frames, :2] = sound.samples[part] * gains[:, None]
-        if sound.trigger is not None and not sound.is_fading:
-            buffer[:frames, self._trigger_column] = sound.trigger[part]
+        if sound.trigger is not None and self.trigger_column and not sound.is_fading:
+            buffer[:frames, self.trigger_column] = sound.trigger[part]
         sound.played, sound.gain = part.stop, float(gains[-1])
 
 

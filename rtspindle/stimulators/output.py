@@ -64,8 +64,9 @@ class Output(ABC):
     def set_volume(self, volume: Mapping[str, Any] | None) -> None:  # noqa: B027
         """Take a heartbeat's `volume`, or None when the run is over."""
 
-    def end_early(self) -> None:  # noqa: B027
-        """Fade out, or end, the pulse that is under way."""
+    def end_early(self) -> bool:
+        """Fade out, or end, the pulse that is under way. Return whether this output can."""
+        return False
 
     def check(self) -> None:  # noqa: B027
         """Raise `OSError` if the device is lost. This is called many times a second."""

@@ -50,9 +50,9 @@ class SeveralOutput(Output):
                 self.fell_short, self._failure = True, error
         return fired_s
 
-    def end_early(self) -> None:
-        for each in self._outputs:
-            each.end_early()
+    def end_early(self) -> bool:
+        ended = [each.end_early() for each in self._outputs]
+        return any(ended)
 
     def check(self) -> None:
         if self._failure:

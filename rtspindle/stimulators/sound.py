@@ -50,7 +50,9 @@ class SoundOutput(Output):
         self._warned, self._seen_buffers, self._looked_s, self._stalled_s = False, 0, now_s(), 0.0
         if given:
             self._check_tracks(given)
-            if note := note_on_silence(given.name, given.silence_s):
+            if not given.ears.any():
+                log.warning("%s holds only silence.", given.name)
+            elif note := note_on_silence(given.name, given.silence_s):
                 log.warning(note)
         self._open(device, host_api)
         self._given = given and for_device(given, self._rate_hz, self._channels)
@@ -94,8 +96,13 @@ class SoundOutput(Output):
             raise self._lost()
         return None if sound.started_s is None else sound.started_s - self.latency_s
 
-    def end_early(self) -> None:
+    def end_early(self) -> bool:
         self._mixer.fade_out()
+        return True
+
+    def mute_triggers(self) -> None:
+        """Send no third track, so that no box is fired."""
+        self._mixer.trigger_column = None
 
     def check(self) -> None:
         looked_s, self._looked_s = self._looked_s, now_s()

@@ -49,6 +49,7 @@ class SerialOutput(Output):
         if line and message:
             raise UserError("A port raises a line or writes a message, not both.")
         self._line, self._usual = line, _writes(code, message)
+        self._has_end = False  # a message has none
         self._own: dict[str, tuple[bytes, bytes]] = {}
         if warning := opening_warning(port, line):
             logging.getLogger("rtspindle").warning(warning)
@@ -81,14 +82,16 @@ class SerialOutput(Output):
         if now_s() > expires_s:
             return None
         self._set(start, high=True)
+        self._has_end = bool(end)
         fired_s = now_s()  # only now, since a port can keep its writer waiting
         self._ending = self._ender.submit(self._end, end, fired_s, pulse["duration"])
         if not pulse.get("stimulus"):
             self._ending.result()
         return fired_s
 
-    def end_early(self) -> None:
+    def end_early(self) -> bool:
         self._ending_early.set()
+        return self._has_end
 
     def check(self) -> None:
         if self._ending.done():

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from datetime import date
 from pathlib import Path
 
+import tomli_w
+
 from rtspindle.errors import UserError
 
 _FIRST_DB = -40  # from the ceiling
@@ -37,14 +39,15 @@ def find_threshold(is_heard: Callable[[float], bool], ceiling: float) -> float:
     raise UserError(f"The answers did not settle in {_MOST_TRIALS} trials. Measure again.")
 
 
-def save_threshold(path: Path, level: float, method: str) -> None:
+def save_threshold(path: Path, level: float, sound: str, device: str) -> None:
     """Earlier measurements stay in the file, as comments."""
     earlier = path.read_text(encoding="utf-8", errors="replace") if path.exists() else ""
     kept = (line if line.startswith("#") else f"# {line}" for line in earlier.splitlines() if line)
-    about = "".join(each for each in method if each.isprintable())
+    about = "".join(each for each in sound if each.isprintable())
     lines = [
-        f"# Measured on {date.today()} {about}: {20 * math.log10(level):.0f} dB of full scale.",
+        f"# Measured on {date.today()} with {about}: {20 * math.log10(level):.0f} dBFS.",
         f"protocol.level.threshold = {level:.4g}",
+        f"protocol.level.{tomli_w.dumps({'threshold_device': device}).strip()}",
         "",
         *kept,
     ]

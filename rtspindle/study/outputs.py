@@ -15,6 +15,7 @@ from rtspindle.stimulators.client import Stimulator
 from rtspindle.stimulators.opening import open_outputs
 from rtspindle.stimulators.output import GIL_TURN_S, CallbackOutput, Output
 from rtspindle.stimulators.programme import Programme
+from rtspindle.stimulators.sound import SoundOutput
 from rtspindle.stimulators.ttl import opening_warning
 from rtspindle.streams import lsl
 from rtspindle.windows import outlast_console
@@ -40,6 +41,9 @@ class Job(NamedTuple):
     endpoint: str
     lsl_scope: lsl.Scope | None = None
     lsl_hosts: tuple[str, ...] = ()
+    is_rehearsal: bool = False
+    checks_files: bool = True
+    """Whether to load the sounds at once, before the run is there to hand them out."""
 
 
 class SilentOutput(CallbackOutput):
@@ -89,6 +93,9 @@ class WatchedClient:
 
     def _next_word(self) -> Ready | str:
         try:
+            while not self._pipe.poll(_POLL_S):  # a device that hangs must not hold up the morning
+                if self._closing.is_set():
+                    return "The night is over."
             word: Ready | str = self._pipe.recv()
         except (EOFError, OSError):
             return "The stimulus client has died."
@@ -104,19 +111,20 @@ class WatchedClient:
     def _watch(self) -> None:
         serial, told = self._job.outputs.serial, None
         would_fire = serial and opening_warning(serial.port, serial.line)
+        self._job = self._job._replace(checks_files=False)  # from now on the run has the sounds
         while not self._closing.wait(_POLL_S if self._process else _BETWEEN_TRIES_S):
             if self._process and self._pipe.poll():
                 told = str(self._next_word())
                 self._retire()
-                if would_fire:
-                    log.warning("%s %s Then: rtspindle stim --config STUDY", told, would_fire)
-                    return
-                log.warning("%s Nothing is delivered until the outputs can be opened again.", told)
+                log.warning("%s Nothing is delivered until the outputs are open again.", told)
+            elif not self._process and would_fire:
+                log.warning("%s Then open it with: rtspindle stim --config STUDY", would_fire)
+                return
             elif not self._process:
                 try:
                     log.info("The outputs are back. %s", self._launch().description)
                 except UserError as error:
-                    if told != (told := str(error)):
+                    if told != (told := str(error)) and not self._closing.is_set():
                         log.warning(told)
 
 
@@ -145,15 +153,11 @@ def _serve(job: Job, pipe: Any) -> None:
 def _open(job: Job) -> list[Output]:
     if job.outputs.marker:
         lsl.library(job.lsl_scope, job.lsl_hosts)
-    if not (outputs := open_outputs(job.outputs)):
-        outputs = [SilentOutput()]
-    try:
-        for each in outputs:
-            each.prepare(Programme.of(job.protocol))
-    except UserError:
-        for each in outputs:
-            each.close()
-        raise
+    programme = Programme.of(job.protocol) if job.checks_files else None
+    outputs = open_outputs(job.outputs, programme=programme) or [SilentOutput()]
+    for each in outputs if job.is_rehearsal else ():
+        if isinstance(each, SoundOutput):
+            each.mute_triggers()
     return outputs
 
 

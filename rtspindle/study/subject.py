@@ -9,7 +9,7 @@ from typing import Any
 from rtspindle.config import Config, load_config
 from rtspindle.config.load import read_toml
 from rtspindle.config.study import Study
-from rtspindle.errors import UserError
+from rtspindle.errors import UserError, listing
 
 _NAME = re.compile(r"\w[\w-]{0,63}")
 _NIGHT = re.compile(r"night-(\d+)")
@@ -24,7 +24,10 @@ class Subject:
         _check_name(name)
         if "profile" not in read_toml(study):
             raise UserError(f'{study} names no profile. Add, as its first line: profile = "NAME"')
-        self.name, self.study, self._settings = name, study, {**settings, "subject": name}
+        # Under another name, a rehearsal gives away none of the real nights' draws.
+        self._recorded_as = f"{name}-simulated" if is_simulated else name
+        self.name, self.study = name, study
+        self._settings = {**settings, "subject": self._recorded_as}
         self._is_simulated = is_simulated
         self._shared = load_config(files=study, settings=self._settings)
         wanted = self._shared.study
@@ -42,9 +45,16 @@ class Subject:
 
     def config(self, night: int, **more: Any) -> Config:
         """Its seed follows from the study's, the subject's name and the night's number."""
-        seed = zlib.crc32(f"{self._shared.seed}:{self.name}:{night}".encode())
+        seed = zlib.crc32(f"{self._shared.seed}:{self._recorded_as}:{night}".encode())
         settings = {"seed": seed, **self._settings, **more}
-        return load_config(files=[self.study, *self.files], settings=settings)
+        config = load_config(files=[self.study, *self.files], settings=settings)
+        own, shared = config.protocol, self._shared.protocol
+        if own and shared and own.level.ceiling > shared.level.ceiling:
+            raise UserError(
+                f"{listing(map(str, self.files))} would raise the study's ceiling of "
+                f"{shared.level.ceiling:g} to {own.level.ceiling:g}. A subject's may only be lower."
+            )
+        return config
 
     def folder(self, night: int) -> Path:
         return self._folder / f"night-{night}"

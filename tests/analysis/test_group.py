@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +10,10 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from bench.planted import SUBJECTS, sleep_through
-from rtspindle import UserError, analyse, analyse_group, read_run
+from bench.planted import RATE_HZ, SETTINGS, SUBJECTS, sleep_through
+from rtspindle import UserError, analyse, analyse_group, detect, read_run
 from rtspindle.analysis.group.statistics import holm
+from rtspindle.analysis.pulses import comparable_trains, pulses_of
 from tests.helpers import rtspindle
 
 
@@ -57,10 +59,15 @@ def test_none_is_found_where_none_was_planted(tmp_path):
 
 
 def test_two_nights_of_a_subject_are_one_unit_and_no_rehearsal_counts(study, tmp_path):
-    for place in ("again", "runs-simulated/S0"):
-        shutil.copytree(study / "S0", tmp_path / place)
+    shutil.copytree(study / "S0", tmp_path / "copy")
+    for place, night in (("again", "S0"), ("runs-simulated/S2", "S2")):
+        settings = SETTINGS | {"subject": night, "protocol.phase_deg": 180}
+        source, out = study / f"{night}.npy", tmp_path / place
+        detect(source, rate_hz=RATE_HZ, protocol="slow-wave-phase", settings=settings, out=out)
     tables = analyse_group([study / "S0", study / "S1", tmp_path, study / "S1"])
     assert (tables["trains"]["run"].nunique(), set(tables["effects"]["subjects"])) == (3, {2})
+    notes = " ".join(tables["notes"]["note"])
+    assert all(part in notes for part in ("is a copy", "counts 2 times", "differ in: phase_deg"))
     info = json.loads((path := tmp_path / "again/run.json").read_bytes())
     path.write_text(json.dumps(info | {"subject": None}))
     with pytest.raises(UserError, match=r"who slept in .*again"):
@@ -115,3 +122,19 @@ def test_one_blinded_run_hides_every_condition_until_it_is_unblinded(study, tmp_
 def test_holms_adjustment():
     adjusted = holm(np.array([0.04, np.nan, 0.01, 0.03]))
     np.testing.assert_allclose(adjusted, [0.06, np.nan, 0.03, 0.06])
+
+
+def test_shams_from_while_the_output_was_lost_are_left_out_too(study):
+    run = read_run(study / "S0")
+    later = run.stimuli.query("status == 'active' and onset > 600").assign(status="delivered")
+    trains = comparable_trains(pulses_of(replace(run, deliveries=later)))
+    assert trains.groupby("group")["onset"].min().between(550, 700).tolist() == [True, True]
+
+
+def test_a_dry_run_does_not_join_live_ones(study, tmp_path):
+    live = Path(shutil.copytree(Path(__file__).parents[1] / "released/0.1.0/live", tmp_path / "a"))
+    info = json.loads((live / "run.json").read_bytes())
+    (live / "run.json").write_text(json.dumps(info | {"subject": "S0"}))
+    tables = analyse_group([live, study / "S0"])
+    assert set(tables["trains"]["run"]) == {str(live)}
+    assert "made offline" in " ".join(tables["notes"]["note"])

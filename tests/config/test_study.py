@@ -8,6 +8,7 @@ from rtspindle.wav import Wav
 from tests.helpers import write_tone
 
 HEAD = 'profile = "telemetry"\n[protocol]\nextends = "spindle"\n'
+BLOCK = '[[protocol.blocks]]\nextends = "spindle"\nduration_s = 9\n'
 BELL = '[[protocol.stimuli]]\nname = "bell"\nwav = "{}"\n'
 
 
@@ -17,6 +18,7 @@ def study(tmp_path):
     write_tone(folder / "bell.wav", 1.5, silence_s=0.03)
     write_tone(folder / "mute.wav", size=0)
     write_tone(folder / "surround.wav", hz=(1,) * 6)
+    write_tone(folder / "hot.wav", size=30000)
     (folder / "text.wav").write_text("ID3 is no WAV")
     (folder / "half.wav").write_bytes((folder / "bell.wav").read_bytes()[:9000])
 
@@ -64,6 +66,10 @@ def test_a_sound_is_found_beside_the_file_that_names_it_and_measured_once(study,
         (BELL.format("text.wav"), "text.wav as a WAV file"),
         (BELL.format("half.wav"), "shorter than its header says"),
         (BELL.format("mute.wav"), "only silence"),
+        (BELL.format("hot.wav"), "Scale it"),
+        (BELL.format(r"sounds\rising.wav"), "Write it with /"),
+        (BELL.format(r"C:\Users\bell.wav"), "in single quotes"),
+        ("[protocol]", "only once"),
         (BELL.format("surround.wav"), "has 6 tracks"),
         (BELL.format("bell.wav") * 2, 'two stimuli are named "bell"'),
         (BELL.format("bell.wav") + "duration_s = 1", "plays its sound to the end"),
@@ -74,6 +80,8 @@ def test_a_sound_is_found_beside_the_file_that_names_it_and_measured_once(study,
         ('[protocol.stimuli]\nname = "bell"', r"Start each of them with \[\[protocol.stimuli\]\]"),
         ("level.start_db = 10", "needs protocol.level.ceiling"),
         ("level = { start_db = 10, ceiling = 0.1 }", "rtspindle hearing"),
+        ('cue = "spindle_end"\ndelay_s = 1\nafter_spindle_s = 2', "of its own spindle"),
+        (BLOCK + BLOCK + "delay_s = 1", 'two different blocks are named "spindle"'),
         ("min_channels = 2", "protocol.channels has only 1"),
         ('[[protocol.blocks]]\nname = "a"', "protocol.blocks.0.duration_s needs a value"),
         ("[outputs.serial]\nbaud = 9600", "outputs.serial.port needs a value"),

@@ -115,3 +115,9 @@ def test_the_bids_validator_passes_a_dataset_of_scalp_depth_and_live_nights(stim
     verdict = json.loads(done.stdout)
     assert [each for each in verdict["issues"]["issues"] if each["severity"] == "error"] == []
     assert (done.returncode, sorted(verdict["summary"]["subjects"])) == (0, ["P1", "S01", "S02"])
+
+
+def test_blinded_pulses_with_random_delays_have_no_times(stimulated, tmp_path):
+    folder = stimulated(**{"protocol.blinded": True, "protocol.conditions.random_share": 0.5})
+    assert "random delays" in " ".join(export_edf(folder, tmp_path / "a.edf"))
+    assert b"stimulus/" not in (tmp_path / "a.edf").read_bytes()

@@ -225,6 +225,8 @@ def test_a_level_in_db_is_over_the_threshold_and_rises_to_what_the_noise_leaves(
     config = configured(WAYS[0], {"level": level, "masking": {"level_db": 20}})
     levels = [row.level for row in given_out(run(config, every(5)))]
     assert levels[:5] == pytest.approx([0.01, 0.02, 0.04, 0.05, 0.05], rel=1e-4)
+    with pytest.raises(UserError, match="more than the ceiling allows"):
+        run(config, [(0, Change("protocol.level.start_db", 80))])
 
 
 def test_no_cue_falls_in_a_spindle_or_its_refractory_time():
@@ -271,3 +273,10 @@ def test_blocks_take_turns_and_each_aims_at_its_own_phase():
         ]
         assert len(landed) >= 5
         assert np.mean(landed) > 0.85
+
+
+def test_a_run_that_is_blinded_to_its_uncued_stimuli_takes_no_names():
+    config = configured(WAYS[0], {"blinded": True, "conditions": {"uncued_share": 0.5}})
+    for name in "abcd":
+        with pytest.raises(UserError, match="Ask without a name"):
+            Engine(config, RATE_HZ, LABELS).command(Stimulate(name))

@@ -175,6 +175,7 @@ class Lasting(Output):
 
     def end_early(self):
         self.ended_early.set()
+        return True
 
 
 @pytest.mark.parametrize(

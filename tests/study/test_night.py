@@ -3,6 +3,7 @@
 import re
 import signal
 import sys
+from contextlib import closing
 from pathlib import Path
 from urllib.request import urlopen
 
@@ -13,6 +14,7 @@ from hypothesis import strategies as st
 
 from rtspindle import Controller, UserError, load_config, read_run, verify
 from rtspindle.study.hearing import find_threshold
+from rtspindle.study.outputs import Job, WatchedClient
 from rtspindle.study.subject import Subject
 from rtspindle.study.template import template_names
 from tests.devices import Terminal
@@ -82,7 +84,7 @@ def test_two_commands_give_a_reactivation_night_with_a_monitor_and_a_report(star
     run = read_run(folder)
     delivered = run.deliveries.query("status == 'delivered'")
     assert set(delivered["stimulus"]) == {"rising", "falling", "warble"}
-    assert run.info["subject"] == "S01"
+    assert run.info["subject"] == "S01-simulated"
     assert "Trains by stimulus" in (folder / "report.html").read_text(encoding="utf-8")
     assert abs(speaker.heard()).max() <= 0.013
     assert verify(folder)
@@ -152,7 +154,8 @@ def test_each_subject_and_night_has_its_own_folder_seed_and_calibration():
     one.folder(10).mkdir()
     assert (one.last_night, other.last_night) == (9, 0)
     assert [each.config(1).spindle.sensitivity == 0.5 for each in (one, other)] == [True, False]
-    assert len({each.config(night).seed for each in (one, other) for night in (1, 2)}) == 4
+    rehearsal = Subject(study, "S1", {}, is_simulated=True)
+    assert len({each.config(n).seed for each in (one, other, rehearsal) for n in (1, 2)}) == 6
     with pytest.raises(UserError, match='has a subject "S1"'):
         Subject(study, "s1", {})
 
@@ -180,3 +183,32 @@ def test_a_measured_threshold_sets_the_subjects_level(speaker):
     )
     assert protocol.level.after(0) == pytest.approx(0.005)
     assert 0 < abs(speaker.heard()).max() <= 0.0005
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows opens a port without firing it")
+def test_a_port_that_fires_as_it_opens_is_never_opened_unattended(caplog):
+    config = load_config(
+        protocol="spindle", settings={"outputs.serial": {"port": "absent", "line": "rts"}}
+    )
+    with closing(WatchedClient(Job(config.outputs, config.protocol, free_endpoint()))) as client:
+        with pytest.raises(UserError, match="Cannot open"):
+            client.start()
+        client.watch()
+        until(lambda: caplog.text)
+    assert "stim --config" in caplog.text
+    assert "Cannot open" not in caplog.text
+
+
+def test_a_client_of_a_study_follows_that_studys_run(start, name):
+    endpoint = free_endpoint()
+    Path("a.toml").write_text(f'study.publish = "{endpoint}"\noutputs.marker = "{name}"\n')
+    assert endpoint in next(
+        line for line in start("stim", "--config", "a.toml").stderr if "Listening" in line
+    )
+
+
+def test_a_subjects_file_cannot_raise_the_ceiling():
+    rtspindle("init", "--template", "spindle")
+    Path("calibrations/S1.toml").write_text("protocol.level.ceiling = 0.9\n")
+    with pytest.raises(UserError, match=r"S1\.toml would raise the study's ceiling"):
+        Subject(Path("study.toml"), "S1", {}).config(1)

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from rtspindle.analysis.night import Night
-from rtspindle.analysis.pulses import given_trains, pulses_of
+from rtspindle.analysis.pulses import comparable_trains, pulses_of
 from rtspindle.analysis.responses import Responses, Windows, measure_responses
 from rtspindle.engine.montage import find_label
 from rtspindle.errors import UserError
@@ -36,7 +36,7 @@ def _runs_in(folder: Path) -> Iterator[Path]:
 
 def measure_night(run: Run, folder: Path, windows: Windows, channel: str | None) -> Responses:
     """Of each train that was given, or was sham."""
-    night, trains = Night(run), given_trains(pulses_of(run))
+    night, trains = Night(run), comparable_trains(pulses_of(run))
     assert night.served.protocol
     channel = channel and find_label(channel, night.channels, str(folder))
     block = trains["trial_type"] if night.served.protocol.blocks else ALL_BLOCKS

@@ -1,5 +1,6 @@
 """The group's result, as tidy tables."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
@@ -11,6 +12,8 @@ from rtspindle.analysis.group.columns import TABLES
 from rtspindle.analysis.group.nights import ALL_BLOCKS, measure_night
 from rtspindle.analysis.pulses import GROUPS, is_blinded, pulses_of
 from rtspindle.analysis.responses import MEASURES, Responses, Windows
+from rtspindle.config.load import validate
+from rtspindle.config.rule import Rule
 from rtspindle.errors import UserError, listing
 from rtspindle.runs.run import Run
 
@@ -28,9 +31,8 @@ def group_tables(
     unblind: bool,
     on_progress: Callable[[float], None],
 ) -> dict[str, pd.DataFrame]:
-    used = {folder: run for folder, run in runs.items() if len(pulses_of(run))}
-    notes = [f"{folder} has no pulses, and is left out." for folder in runs if folder not in used]
-    if not used:
+    notes: list[str] = []
+    if not (used := _chosen(runs, notes)):
         raise UserError("None of these runs has an active or a sham pulse.")
     if nameless := [str(folder) for folder, run in used.items() if not run.info.get("subject")]:
         raise UserError(
@@ -66,7 +68,7 @@ def _blinded(runs: Mapping[Path, Run]) -> dict[str, pd.DataFrame]:
 def _compared(nights: list[Responses]) -> dict[str, pd.DataFrame]:
     trains = pd.concat([night.pulses for night in nights], ignore_index=True)
     if trains.empty:
-        raise UserError("No stimulus client reported any of these pulses as delivered.")
+        raise UserError("No stimulus client reported any of the active pulses as delivered.")
     each = {name: np.vstack([night.curves[name] for night in nights]) for name in MEASURES.values()}
     subjects = statistics.subject_means(trains)
     return {
@@ -77,13 +79,46 @@ def _compared(nights: list[Responses]) -> dict[str, pd.DataFrame]:
     }
 
 
+def _chosen(runs: Mapping[Path, Run], notes: list[str]) -> dict[Path, Run]:
+    """Those that count. Why any other does not is added to `notes`."""
+    chosen: dict[Path, Run] = {}
+    stimulated = [folder for folder, run in runs.items() if len(pulses_of(run))]
+    any_live = any(runs[folder].info["source"]["live"] for folder in stimulated)
+    for folder, run in runs.items():
+        twin = next(
+            (f for f, other in chosen.items() if other.info["run"] == run.info["run"]), None
+        )
+        faults = {
+            "has no pulses": folder not in stimulated,
+            "was made offline and played nothing": any_live and not run.info["source"]["live"],
+            f"is a copy of {twin}": twin,
+        }
+        if fault := next((text for text, holds in faults.items() if holds), None):
+            notes.append(f"{folder} {fault}, so it is left out.")
+        else:
+            chosen[folder] = run
+    if chosen and not any_live:
+        notes.append("These runs were made offline. They played nothing, and caused no response.")
+    return chosen
+
+
 def _on_runs(runs: Mapping[Path, Run]) -> Iterator[str]:
     for folder, run in runs.items():
         if missed := pulses_of(run)["delivery"].isin(["dropped", "unreported"]).sum():
-            yield f"{folder}: {missed} active pulses are left out, as no client delivered them."
-    protocols = {run.info["config"]["protocol"]["name"] for run in runs.values()}
-    if len(protocols) > 1:
-        yield f"The runs had different protocols, which are pooled: {listing(sorted(protocols))}."
+            yield (
+                f"{folder}: {missed} active pulses were not delivered. They are left out, and so "
+                "are the shams nearest to them."
+            )
+        if str(run.info["subject"]).endswith("-simulated"):
+            yield f"{folder} is a rehearsal on simulated sleep."
+    sources = Counter(run.info["source"].get("path") for run in runs.values())
+    for source, count in sources.items():
+        if source and count > 1:
+            yield f"{source} counts {count} times, since so many runs were made from it."
+    protocols = [validate(run.info["config"]).protocol for run in runs.values()]
+    keys = (*Rule.model_fields, "blocks", "channels", "stages")
+    if differing := [key for key in keys if len({getattr(each, key) for each in protocols}) > 1]:
+        yield f"The runs are pooled, though their protocols differ in: {listing(differing)}."
 
 
 def _on_subjects(subjects: pd.DataFrame, effects: pd.DataFrame) -> Iterator[str]:
@@ -92,8 +127,8 @@ def _on_subjects(subjects: pd.DataFrame, effects: pd.DataFrame) -> Iterator[str]
         where = "" if block == ALL_BLOCKS else f" in the block {block}"
         for group in (each for each in GROUPS if own.get(each, np.inf) < statistics.LEAST_TRAINS):
             yield (
-                f"{subject} has {own[group]:.0f} {group} trains on sound signal{where}, and is "
-                f"left out where they count. It takes {statistics.LEAST_TRAINS}."
+                f"{subject} is not compared{where} for want of {group} trains: it has "
+                f"{own[group]:.0f} with a clean signal, and needs {statistics.LEAST_TRAINS}."
             )
     if effects.empty:
         yield "No subject has both active trains and a control, so nothing is compared."

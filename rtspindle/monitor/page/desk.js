@@ -5,6 +5,7 @@ const ANSWER_SHOWN_MS = 10000;
 const LATE_S = 0.01;
 
 const short = (value) => String(Number(value.toPrecision(3)));
+const tenths = (value) => Math.floor(10 * value + 1e-6) / 10;
 
 export class Desk {
   answer = { text: "", untilMs: 0 };
@@ -59,8 +60,8 @@ export class Desk {
 
 function showVolume({ start, highest, masking, start_db, highest_db, rises }) {
   const isInDb = start_db !== null;
-  const now = isInDb ? `${short(Math.min(start_db, highest_db))} dB` : short(start);
-  const most = isInDb ? `${Math.floor(highest_db)} dB` : short(highest);
+  const now = isInDb ? `${tenths(Math.min(start_db, highest_db))} dB` : short(start);
+  const most = isInDb ? `${tenths(highest_db)} dB` : short(highest);
   setText(byId("level-now"), rises ? `${now}, rising` : now);
   byId("level").placeholder = `≤ ${most}`;
   byId("volume").title = masking ? `Masking noise takes ${short(masking)} of the ceiling.` : "";
