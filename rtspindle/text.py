@@ -2,20 +2,26 @@
 
 import codecs
 import csv
+import locale
+import logging
 import re
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import BinaryIO, TextIO, TypeAlias
 
 from rtspindle.errors import UserError
 
-_SNIFFED_BYTES = 1 << 16
+_SNIFFED_BYTES = 1 << 20
 _LONGEST_LINE = 1 << 20
 _LARGEST_TABLE_BYTES = 1 << 24
 _BREAKS = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 _MISSING = ("", "na", "n/a", "#n/a", "null")
+_ERROR_CELL = re.compile(r"#([¡¿]?[^\W\d_a-z]{3,}(/0)?[!?]|N/[ABDV]|NV|Н/Д)(?=$|[\s,;|])")  # noqa: RUF001
+_PLAIN_IN_ANY_CODE_PAGE = re.compile(rb"[^\x80-\xaf\xb1-\xb4\xb6-\xff]*")  # ASCII, ° and µ
 _COMMA_NUMBER = re.compile(r"[-+−]?\d+,\d+(e[-+]?\d+)?", re.IGNORECASE)
 _POINT_NUMBER = re.compile(r"[-+−]?\d*\.\d+(e[-+]?\d+)?", re.IGNORECASE)
 
@@ -50,6 +56,12 @@ def read_text(path: Path) -> str:
         return file.read()
 
 
+def read_small(path: Path) -> str:
+    """All of a file of stages or marks."""
+    _check_small(path)
+    return read_text(path)
+
+
 def numbered_lines(path: Path) -> Iterator[tuple[int, str]]:
     """The lines of a file without their ends, numbered from 1."""
     with open_text(path) as file:
@@ -62,7 +74,12 @@ def numbered_lines(path: Path) -> Iterator[tuple[int, str]]:
 
 
 def is_comment(line: str) -> bool:
-    return line.startswith("#") and line[:4].upper() != "#N/A"
+    return line.startswith("#") and line[:4].upper() != "#N/A" and not is_error_cell(line)
+
+
+def is_error_cell(text: str) -> bool:
+    """Whether it starts with a spreadsheet's error, such as #VALUE!, in any language."""
+    return bool(_ERROR_CELL.match(text.strip()))
 
 
 @dataclass(frozen=True)
@@ -110,9 +127,7 @@ def read_rows(path: Path) -> list[Row]:
 
     Comments are left out, but for one right above the table, which may name its columns.
     """
-    with open_binary(path) as file:
-        if file.seek(0, 2) > _LARGEST_TABLE_BYTES:
-            raise UserError(f"{path} is over 16 MB, too large for stages or marks. Is it a signal?")
+    _check_small(path)
     lines = list(numbered_lines(path))
     dialect = Dialect.of(line for _, line in lines)
     first = next((n for n, line in lines if line.strip() and not is_comment(line)), 0)
@@ -156,12 +171,18 @@ def number(cell: str) -> float | None:
         return float(cell)
     except ValueError:
         cell = cell.strip()
-    if cell.lower() in _MISSING:
+    if cell.lower() in _MISSING or _ERROR_CELL.fullmatch(cell):
         return float("nan")
     try:
         return float(cell.replace(",", ".").replace("−", "-"))
     except ValueError:
         return None
+
+
+def _check_small(path: Path) -> None:
+    with open_binary(path) as file:
+        if file.seek(0, 2) > _LARGEST_TABLE_BYTES:
+            raise UserError(f"{path} is over 16 MB, too large for stages or marks. Is it a signal?")
 
 
 def _encoding(head: bytes, path: Path) -> str:
@@ -177,5 +198,19 @@ def _encoding(head: bytes, path: Path) -> str:
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:
-        return "cp1252"
+        code_page = locale.getencoding() if sys.platform == "win32" else "cp1252"
+        if not _PLAIN_IN_ANY_CODE_PAGE.fullmatch(head):
+            _warn_of_code_page(path, code_page)
+        return code_page
     return "utf-8-sig"
+
+
+@lru_cache(maxsize=64)
+def _warn_of_code_page(path: Path, code_page: str) -> None:
+    """Once for each file. Nothing in it says which of the old code pages it is in."""
+    logging.getLogger("rtspindle").warning(
+        "%s is not in UTF-8, so its encoding is taken to be %s. If its names come out garbled, "
+        "save it as UTF-8.",
+        path,
+        code_page,
+    )

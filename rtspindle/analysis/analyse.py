@@ -18,7 +18,7 @@ from rtspindle.config.load import PathArgument
 from rtspindle.engine.montage import find_label
 from rtspindle.errors import UserError
 from rtspindle.runs.folder import check_vacant
-from rtspindle.runs.run import Run, read_run
+from rtspindle.runs.run import RunArgument, as_run
 
 _BURSTS = ("spindle", "theta_burst")
 _OF_SEVERAL = ("concordance", "spread", "fast_before_slow", "slow_wave_order", "spindle_wave_order")
@@ -29,7 +29,7 @@ _OF_SIGNALS = (
 
 
 def analyse(
-    run: Run | PathArgument,
+    run: RunArgument,
     *,
     out: PathArgument | None = None,
     source: PathArgument | None = None,
@@ -42,13 +42,11 @@ def analyse(
     """Analyse a run's confirmed events and its pulses, and return tidy tables by name.
 
     The table `notes` says what was skipped, and why. `source` is the recording, if it is not where
-    the run left it; a live run given as a `Run` needs its folder here. `thalamus` names the
-    thalamic channels. A pulse's response is measured in the windows `evoked_s` and `spindle_s`
-    after it. A blinded run's conditions are left out, unless `unblind` is given. The tables are
-    written only if `out` is given.
+    the run left it. `thalamus` names the thalamic channels. A pulse's response is measured in the
+    windows `evoked_s` and `spindle_s` after it. A blinded run's conditions are left out, unless
+    `unblind` is given. The tables are written only if `out` is given.
     """
-    folder = None if isinstance(run, Run) else Path(run)
-    night = Night(run if isinstance(run, Run) else read_run(run))
+    night = Night(as_run(run))
     names = [thalamus] if isinstance(thalamus, str) else thalamus
     thalamic = list(dict.fromkeys(find_label(name, night.channels, "The run") for name in names))
     if out:
@@ -66,9 +64,7 @@ def analyse(
     waiting = [*(_OF_SIGNALS if has_events else ()), *(["stimuli"] if has_responses else ())]
     with ExitStack() as stack:
         try:
-            traces = (
-                night.open(Path(source) if source else None, folder, stack) if waiting else None
-            )
+            traces = night.open(Path(source) if source else None, stack) if waiting else None
         except UserError as error:
             if source:
                 raise

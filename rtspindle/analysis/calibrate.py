@@ -8,7 +8,6 @@ from typing import Any, Unpack
 
 import numpy as np
 import tomli_w
-from numpy.typing import ArrayLike
 
 from rtspindle.analysis.marks_fit import Marks, fit_marks
 from rtspindle.analysis.stager_fit import LEAST_STEPS, collect_steps, fit_scored, fit_unscored
@@ -19,7 +18,7 @@ from rtspindle.detectors.waves.polarity import LEAST_DROP_DB
 from rtspindle.engine.uprightness import inversion_warning
 from rtspindle.errors import UserError, listing
 from rtspindle.messages import NREM_STAGES
-from rtspindle.offline.detect import Job, Options, prepare
+from rtspindle.offline.detect import Job, Options, Source, prepare
 from rtspindle.runs.folder import Info
 
 _LEAST_NREM_S = 120
@@ -29,7 +28,7 @@ _WHOLE_NIGHT = {"baseline.memory_s": 1e9, "baseline.caution": 0, "baseline.froze
 
 
 def calibrate(
-    source: PathArgument | ArrayLike,
+    source: Source,
     profile: PathArgument | None = None,
     *,
     out: PathArgument,

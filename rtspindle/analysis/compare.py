@@ -8,7 +8,6 @@ from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from rtspindle.analysis.calibrate import write_calibration
 from rtspindle.analysis.reference import Channel, Found, Method, method_of
@@ -17,7 +16,7 @@ from rtspindle.analysis.score import Agreement, pair_spans
 from rtspindle.analysis.traces import Trace, Traces, open_traces, spans_of
 from rtspindle.config.load import PathArgument, amend, merge, validate
 from rtspindle.errors import UserError
-from rtspindle.offline.detect import Job, Options, prepare
+from rtspindle.offline.detect import Job, Options, Source, prepare
 from rtspindle.runs.run import Run, read_run
 
 if TYPE_CHECKING:
@@ -68,7 +67,7 @@ class Comparison:
 
 
 def compare(
-    source: PathArgument | ArrayLike,
+    source: Source,
     profile: PathArgument | None = None,
     *,
     calibrated: bool = False,

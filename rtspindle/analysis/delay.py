@@ -2,7 +2,6 @@
 
 import statistics
 from dataclasses import dataclass
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ from rtspindle.config.load import validate
 from rtspindle.errors import UserError
 from rtspindle.messages import Gap
 from rtspindle.offline.signal import Signal, open_recording
-from rtspindle.runs.run import read_run
+from rtspindle.runs.run import RunArgument, as_run, folder_of
 
 _BEFORE_S = (0.35, 0.05)  # the rest before a pulse is fired
 _WITHIN_S = 0.6
@@ -34,9 +33,9 @@ class OutputDelay:
         return float(np.median(self.delays_s))
 
 
-def measure_delay(folder: str | PathLike[str], channel: str) -> OutputDelay:
+def measure_delay(folder: RunArgument, channel: str) -> OutputDelay:
     """`channel` carries the output: the trigger input, or a microphone. Test pulses count too."""
-    run = read_run(folder)
+    run, folder = as_run(folder), folder_of(folder)
     delivered: Any = (
         [] if run.deliveries is None else run.deliveries.query("status == 'delivered'")["onset"]
     )

@@ -51,7 +51,7 @@ class GateScore:
 def score_gate(
     run: Run, hypnogram: Hypnogram, start_s: float = 0, end_s: float = math.inf
 ) -> GateScore:
-    scoring, states = hypnogram.read(), run.states
+    scoring, states = hypnogram.read(run.start), run.states
     judged = states[~states["trial_type"].isin(_UNJUDGED)]
     opened = states[states["trial_type"] == "nrem"]
     spans: dict[str, Spans] = defaultdict(list)

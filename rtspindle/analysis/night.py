@@ -1,6 +1,5 @@
 """A run as the analyses see it: its settings, its events by channel, and its signals."""
 
-import math
 from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import cached_property
@@ -17,7 +16,7 @@ from rtspindle.config.signal import Montage
 from rtspindle.engine.montage import resolve_montage
 from rtspindle.engine.support import Support
 from rtspindle.errors import UserError, listing
-from rtspindle.offline.signal import Signal, open_recording
+from rtspindle.offline.signal import signal_of
 from rtspindle.runs.run import Run
 
 
@@ -46,20 +45,11 @@ class Night:
     def troughs_s(self, channel: str) -> Floats:
         return np.asarray(self.events(channel, "downstate")["peak"], float)
 
-    def open(
-        self, source: Path | None, folder: Path | None, stack: ExitStack, only: Sequence[str] = ()
-    ) -> Traces:
+    def open(self, source: Path | None, stack: ExitStack, only: Sequence[str] = ()) -> Traces:
         """The run's own signals, or `only` some. Another recording is refused, if that shows."""
-        origin, summary = self.run.info["source"], self.run.info["summary"]
-        if not (path := source or (folder if origin["live"] else origin.get("path"))):
-            raise UserError("The run does not say which file holds its samples.")
-        config = self._narrowed(only) if only else self.config
-        recording = open_recording(Path(path), config.stream.name)
-        states_rate = any(channel.rate_hz for channel in recording.channels)
-        signal = Signal(recording, config, None if states_rate else origin["rate_hz"])
-        if not math.isclose(signal.rate_hz, origin["rate_hz"], rel_tol=2e-3):
-            raise UserError(f"{path} is not the run's recording: it is at {signal.rate_hz:g} Hz.")
-        signal.rate_hz = origin["rate_hz"]  # --rate may have corrected the file's own a little
+        config, summary = self._narrowed(only) if only else self.config, self.run.info["summary"]
+        signal = signal_of(self.run, source, config)
+        path = signal.name
         traces = stack.enter_context(open_traces(signal, config, self.run))
         if absent := [name for name in only or self.channels if name not in traces.channels]:
             raise UserError(f"{path} is not the run's recording: it has no {listing(absent)}.")

@@ -16,7 +16,7 @@ from rtspindle.engine.montage import find_label
 from rtspindle.errors import UserError, listing
 from rtspindle.files.scoring.marks import Mark, read_marks, union
 from rtspindle.messages import TrialType
-from rtspindle.runs.run import Run, read_run
+from rtspindle.runs.run import Run, as_run
 
 Spans: TypeAlias = NDArray[np.float64]
 """Shaped (n, 2): onset and end."""
@@ -91,7 +91,7 @@ def score(
         )
     if not 0 < min_overlap <= 1 or not start_s < end_s:
         raise UserError("The overlap must be above 0 and at most 1, and the start before the end.")
-    run = run if isinstance(run, Run) else read_run(run)
+    run = as_run(run)
     events = run.events[run.events["trial_type"] == trial_type]
 
     def scored(times_s: NDArray[np.float64]) -> NDArray[np.bool_]:

@@ -16,9 +16,7 @@ def analyse(
     out: Annotated[
         Path | None, Option(metavar="DIR2", help="A new or empty folder. Default: DIR/analysis.")
     ] = None,
-    source: Annotated[
-        Path | None, Option(metavar="FILE", help="The run's recording, if it has moved.")
-    ] = None,
+    source: opt.MovedSource = None,
     thalamus: Annotated[
         str | None, Option(metavar="A,B", help="The thalamic channels, for their lags to cortex.")
     ] = None,

@@ -28,6 +28,7 @@ def export(
         str | None, Option(metavar="ID", help="For BIDS. Default: the night's number, if any.")
     ] = None,
     task: Annotated[str, Option(metavar="NAME", help="For BIDS.")] = "sleep",
+    source: opt.MovedSource = None,
     unblind: opt.Unblind = False,
 ) -> None:
     """Write a run's events and pulses as MNE annotations, and its signal as EDF+ or BIDS.
@@ -51,11 +52,17 @@ def export(
         notes += notes_on_pulses(run, unblind=unblind)
         print(annotations)
     if edf:
-        notes += export_edf(folder, edf, unblind=unblind)
+        notes += export_edf(folder, edf, source=source, unblind=unblind)
         print(edf)
     if bids:
         path, of_bids = export_bids(
-            folder, bids, subject=subject, session=session, task=task, unblind=unblind
+            folder,
+            bids,
+            subject=subject,
+            session=session,
+            task=task,
+            source=source,
+            unblind=unblind,
         )
         notes += of_bids
         print(path)

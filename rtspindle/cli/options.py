@@ -57,9 +57,13 @@ HypnogramFile = Annotated[
 ]
 Epoch = Annotated[float | None, _text("--epoch", "SECONDS", "The hypnogram's epoch. Default: 30.")]
 Offset = Annotated[
-    float | None, _text("--offset", "SECONDS", "Where in the recording the hypnogram starts.")
+    float | None,
+    _text("--offset", "SECONDS", "Where the hypnogram starts. Default: by its clock, or 0."),
 ]
 Nrem = Annotated[str | None, _text("--nrem", "A,B", "Its stages that are NREM. Default: N2,N3.")]
+MovedSource = Annotated[
+    Path | None, _text("--source", "FILE", "The run's recording, if it has moved.")
+]
 Unblind = Annotated[bool, Option("--unblind", help="Show the conditions of a blinded run.")]
 EvokedWindow = Annotated[
     str | None, _text("--evoked", "FROM,UNTIL", "Seconds after a pulse. Default: 0.4,0.8.")
@@ -116,7 +120,7 @@ def gather_hypnogram(
     from rtspindle.files.scoring.hypnogram import Hypnogram
 
     if path:
-        return Hypnogram(path, epoch_s, offset_s or 0, tuple(split(nrem)))
+        return Hypnogram(path, epoch_s, offset_s, tuple(split(nrem)))
     if (epoch_s, offset_s, nrem) != (None, None, None):
         raise UserError("--epoch, --offset and --nrem describe a hypnogram. Add --hypnogram FILE.")
     return None

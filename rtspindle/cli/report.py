@@ -14,9 +14,7 @@ def report(
     out: Annotated[
         Path | None, Option(metavar="FILE", help="A new file. Default: DIR/report.html.")
     ] = None,
-    source: Annotated[
-        Path | None, Option(metavar="FILE", help="The run's recording, if it has moved.")
-    ] = None,
+    source: opt.MovedSource = None,
     unblind: opt.Unblind = False,
 ) -> None:
     """Write one HTML page about a run: its events, stimuli, latency, quality and methods."""

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from datetime import UTC
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -13,16 +14,17 @@ from rtspindle.engine.montage import channel_types
 from rtspindle.errors import UserError
 from rtspindle.export.edf_plus import edf_labels
 from rtspindle.export.run import write_edf
-from rtspindle.runs.run import read_run
+from rtspindle.runs.run import RunArgument, as_run, first_sample_utc
 
 
 def export_bids(
-    folder: PathArgument,
+    folder: RunArgument,
     root: PathArgument,
     *,
     subject: str | None = None,
     session: str | None = None,
     task: str = "sleep",
+    source: PathArgument | None = None,
     unblind: bool = False,
 ) -> tuple[Path, list[str]]:
     """Add a run's signal and annotations to the dataset at `root`, which may be new.
@@ -35,10 +37,10 @@ def export_bids(
         import mne_bids
     except ImportError:
         raise UserError("BIDS needs a further package. Install it: pip install mne-bids") from None
-    night = Night(read_run(folder))
+    night = Night(run := as_run(folder))
     if not (subject := subject or night.run.info.get("subject")):
-        raise UserError(f"{folder} does not say who slept. Give a --subject.")
-    numbered = re.fullmatch(r"night-(\d+)", Path(folder).resolve().name)
+        raise UserError("The run does not say who slept. Give a --subject.")
+    numbered = re.fullmatch(r"night-(\d+)", run.folder.resolve().name if run.folder else "")
     names = {"subject": subject, "session": session or (numbered and numbered[1]), "task": task}
     datatype = "ieeg" if night.config.profile == "clinical-seeg" else "eeg"
     labels = {entity: _label(entity, name) for entity, name in names.items() if name}
@@ -48,9 +50,11 @@ def export_bids(
     _check_place(Path(root), Path(place.fpath))
     with TemporaryDirectory() as scratch, warnings.catch_warnings(), mne.use_log_level("error"):
         warnings.simplefilter("ignore")  # they are of positions and units that no run knows
-        source_labels, notes = write_edf(Path(folder), edf := Path(scratch, "run.edf"), unblind)
+        source_labels, notes = write_edf(run, edf := Path(scratch, "run.edf"), source, unblind)
         raw = mne.io.read_raw_edf(edf, stim_channel=None)
         raw.set_channel_types(_types(night, source_labels, "seeg" if datatype == "ieeg" else "eeg"))
+        if run.info["source"]["live"]:  # the EDF has local time, which MNE would take for UTC
+            raw.set_meas_date(first_sample_utc(run.info, run.folder).astimezone(UTC))
         mains_hz = night.config.mains.frequencies_hz
         raw.info["line_freq"] = mains_hz[0] if len(mains_hz) == 1 else None
         is_new = not Path(root, "dataset_description.json").exists()

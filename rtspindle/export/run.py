@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import datetime
 from pathlib import Path
 from typing import BinaryIO
 
@@ -16,17 +15,14 @@ from rtspindle.export.annotations import annotations_of, notes_on_pulses
 from rtspindle.export.edf_plus import Layout, edf_labels, write_edf_plus
 from rtspindle.files.recording import PIECE_VALUES
 from rtspindle.messages import Gap
-from rtspindle.offline.signal import Signal, open_recording
-from rtspindle.runs.folder import Info
-from rtspindle.runs.run import Run, read_run
+from rtspindle.offline.signal import Signal, signal_of
+from rtspindle.runs.run import Run, RunArgument, as_run
 
 _COARSE_UV = 0.5
 _LONGEST_GAP_S = 86_400
 
 
-def export_annotations(
-    run: Run | PathArgument, out: PathArgument, *, unblind: bool = False
-) -> None:
+def export_annotations(run: RunArgument, out: PathArgument, *, unblind: bool = False) -> None:
     """Write the confirmed events, pulses, NREM and gaps as a .txt for `mne.read_annotations`.
 
     An event is described as `spindle/C3`, and a pulse starts with `stimulus/active` or
@@ -35,7 +31,7 @@ def export_annotations(
     """
     if Path(out).suffix != ".txt":
         raise UserError(f"MNE tells the format by its name, so {out} must end in .txt.")
-    annotations = annotations_of(run if isinstance(run, Run) else read_run(run), unblind=unblind)
+    annotations = annotations_of(as_run(run), unblind=unblind)
     with _new_file(Path(out)) as file:
         file.write(b"# MNE-Annotations\n# onset, duration, description\n")
         for onset_s, duration_s, text in annotations:
@@ -45,24 +41,32 @@ def export_annotations(
             file.write(f"{onset_s:.6f},{duration_s:.6f},{plain}\n".encode())
 
 
-def export_edf(folder: PathArgument, out: PathArgument, *, unblind: bool = False) -> list[str]:
+def export_edf(
+    folder: RunArgument,
+    out: PathArgument,
+    *,
+    source: PathArgument | None = None,
+    unblind: bool = False,
+) -> list[str]:
     """Write a run's signal and annotations as EDF+, and return notes on what it could not hold.
 
     Gaps are filled with zeros, so that times are right in every reader. An offline run's signal is
-    read from its source. An existing file is never overwritten.
+    read from its recording, which is `source` if that has moved.
+    An existing file is never overwritten.
     """
-    return write_edf(Path(folder), Path(out), unblind)[1]
+    return write_edf(as_run(folder), Path(out), source, unblind)[1]
 
 
-def write_edf(folder: Path, out: Path, unblind: bool) -> tuple[list[str], list[str]]:
+def write_edf(
+    run: Run, out: Path, source: PathArgument | None, unblind: bool
+) -> tuple[list[str], list[str]]:
     """Return the labels as the source has them, and the notes."""
-    run = read_run(folder)
-    signal = _signal_of(folder, run.info)
+    signal = _signal_of(run, source)
     with _new_file(out) as file:
-        layout, notes = _survey(signal, run.info)
+        layout, notes = _survey(signal, run)
         write_edf_plus(file, layout, _without_gaps(signal), annotations_of(run, unblind=unblind))
     notes += notes_on_pulses(run, unblind=unblind)
-    return signal.labels, [*signal.recording.notes, *signal.rate_notes, *notes]
+    return signal.labels, [*notes, *signal.recording.notes, *signal.rate_notes]
 
 
 def check_new(path: Path) -> None:
@@ -86,15 +90,14 @@ def _new_file(path: Path) -> Iterator[BinaryIO]:
         raise
 
 
-def _signal_of(folder: Path, info: Info) -> Signal:
-    source, config = info["source"], validate(info["config"])
-    if source["live"]:
-        return Signal(open_recording(folder), config, None, whole=True)
-    if not source.get("path") or not Path(source["path"]).exists():
-        origin = f"{source['path']}, which is no longer there" if source.get("path") else "an array"
-        raise UserError(f"{folder} was made from {origin}. Only --annotations can be exported.")
-    recording = open_recording(Path(source["path"]), None, config.stream.name)
-    return Signal(recording, config, source["rate_hz"])
+def _signal_of(run: Run, source: PathArgument | None) -> Signal:
+    config, is_live = validate(run.info["config"]), run.info["source"]["live"]
+    try:
+        return signal_of(run, Path(source) if source else None, config, whole=is_live)
+    except UserError as error:
+        if source or is_live:
+            raise
+        raise UserError(f"{error} Name it with --source, or export only --annotations.") from None
 
 
 def _without_gaps(signal: Signal) -> Iterator[NDArray[np.float32]]:
@@ -113,9 +116,9 @@ def _without_gaps(signal: Signal) -> Iterator[NDArray[np.float32]]:
                 yield np.zeros((min(step, piece.samples - start), width), np.float32)
 
 
-def _survey(signal: Signal, info: Info) -> tuple[Layout, list[str]]:
+def _survey(signal: Signal, run: Run) -> tuple[Layout, list[str]]:
     """Read the signal through, for its length and its range."""
-    labels, samples = np.array(signal.labels), 0
+    labels, samples, info = np.array(signal.labels), 0, run.info
     lows, highs, holed = np.zeros(len(labels)), np.zeros(len(labels)), np.zeros(len(labels), bool)
     for block in _without_gaps(signal):
         finite = np.isfinite(block)
@@ -127,7 +130,7 @@ def _survey(signal: Signal, info: Info) -> tuple[Layout, list[str]]:
         raise UserError(f"{signal.name} has no samples to export.")
     if not is_live and info["summary"] and abs(info["summary"]["duration_s"] - duration_s) > 1e-3:
         raise UserError(f"{signal.name} has changed in length since the run. Run detect again.")
-    start = datetime.fromisoformat(info["started_utc"]) if is_live else None
+    start = run.start or signal.recording.start
     layout = Layout(signal.labels, signal.rate_hz, samples, lows, highs, start)
     faults = {
         "Samples that were not numbers are written as 0 in": holed,

@@ -4,54 +4,91 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
+from statistics import multimode
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rtspindle.errors import UserError, listing
+from rtspindle.files.clock import known_start
 from rtspindle.files.column_names import name_columns
+from rtspindle.files.headsets import (
+    dated_seconds,
+    is_event,
+    is_event_row,
+    sparse_columns,
+    with_headset_types,
+)
+from rtspindle.files.mending import Mender, unit_by_size_s, unit_s
 from rtspindle.files.recording import PIECE_VALUES, Piece, Recording
 from rtspindle.files.stamps import rate_of, with_gaps
 from rtspindle.files.titles import declared_seconds, names_time, words
 from rtspindle.sources.channels import ChannelInfo
 from rtspindle.sources.header import MAX_STREAM_CHANNELS
-from rtspindle.text import Dialect, Row, check_decimal_marks, is_comment, number, numbered_lines
+from rtspindle.text import (
+    Dialect,
+    Row,
+    check_decimal_marks,
+    is_comment,
+    is_error_cell,
+    number,
+    numbered_lines,
+)
 
 _HEAD_LINES, _HEAD_CHARACTERS = 10_000, 1 << 21  # what the layout and the rate are told from
 _TITLE_LINES = 200
 _SLOWEST_HZ = 25
+_JITTER_S = 0.5
+_FEW_ROWS = 100  # too few to tell jitter from disorder
+_LEAST_EXTRA = 3  # cells, as of an accelerometer; fewer may come of a stray comma
 _INDEX = re.compile(r"|index|idx|n|row|samples?( (index|number|no))?|unnamed 0")
 
 
 class ColumnRecording(Recording):
-    def __init__(self, path: Path) -> None:
+    """`expected_hz` is the rate that the user gives, by which times may be understood."""
+
+    def __init__(self, path: Path, expected_hz: float | None = None) -> None:
         super().__init__(path, ())
-        self._path = path
+        self._path, self._expected_hz = path, expected_hz
         head = _head(path)
         self._dialect = Dialect.of(line for _, line in head)
         start = self._first_data_line(head)
         titles = [line for _, line in head[:start] if self._dialect.filled(line.lstrip("# "))]
+        titles = [line for line in titles if not is_event(self._dialect.cells(line)[-1])]
         lines = [(n, line) for n, line in head[start:] if not is_comment(line)]
         self._first_line = lines[0][0]
         self._settle_commas(titles, [line for _, line in lines])
         rows = [(n, self._dialect.cells(line)) for n, line in lines if self._dialect.filled(line)]
         self._width = self._count_columns(rows)
         self._numeric = _numeric_columns([cells for _, cells in rows], self._width)
+        self._widest = self._allow_extras(titles, [cells for _, cells in rows])
+        self._sparse = sparse_columns([cells for _, cells in rows], self._numeric)
+        self._numeric = [column for column in self._numeric if column not in self._sparse]
         if not self._numeric:
             raise UserError(f"{path} has no column of numbers.")
-        table = np.array([row for n, line in lines if (row := self._values(n, line))])
-        check_decimal_marks(path, ((n, cells[c]) for n, cells in rows for c in self._numeric))
+        self._dated: int | None = None
+        self._keep_dates(titles, lines)
+        values = {n: row for n, line in lines if (row := self._values(n, line))}
+        table = np.array(list(values.values()))
+        if not len(table):
+            raise UserError(f"{path} has no line of numbers near its start.")
+        check_decimal_marks(
+            path, ((n, cells[c]) for n, cells in rows if n in values for c in self._numeric)
+        )
 
         described = self._describe(titles, table)
-        channels = [described[column] for column in self._numeric]
+        channels = with_headset_types([described[column] for column in self._numeric])
         self._clock: int | None = None
         self._clock_s_per_unit, self._is_exact = 1.0, False
         clocks = self._time_columns(channels, table)
         rate_hz = None
         if clocks:
             self._clock = clocks[0]
-            rate_hz = self._rate_hz(channels[clocks[0]], table[:, clocks[0]], [n for n, _ in rows])
+            rate_hz = self._rate_hz(channels[clocks[0]], table[:, clocks[0]], list(values))
         self._columns = [
             place
             for place, channel in enumerate(channels)
@@ -61,7 +98,7 @@ class ColumnRecording(Recording):
         if not self._columns:
             raise UserError(f"{path} has times or row numbers, but no column of samples.")
         kept = (channels[place] for place in self._columns)
-        self.channels = tuple(ChannelInfo(each.label, each.unit, rate_hz) for each in kept)
+        self.channels = tuple(replace(each, rate_hz=rate_hz) for each in kept)
 
     def read(self, columns: Sequence[int], rate_hz: float) -> Iterator[Piece]:
         picked, clock = [self._columns[column] for column in columns], self._clock
@@ -83,7 +120,7 @@ class ColumnRecording(Recording):
                 continue
             if clock is not None:
                 if not last_time <= row[clock] < math.inf:
-                    raise self._bad_time(line_number, row[clock])
+                    self._check_time(line_number, row[clock], last_time)
                 last_time = row[clock]
             elif blank_line and not has_blanks:
                 has_blanks = True
@@ -102,6 +139,8 @@ class ColumnRecording(Recording):
     def _values(self, line_number: int, line: str) -> list[float]:
         """A line's numbers, or none if it is blank."""
         cells = self._dialect.cells(line)
+        if self._dated is not None and self._dated < len(cells):
+            cells[self._dated] = dated_seconds(cells[self._dated])
         try:
             if len(cells) == self._width == len(self._numeric):
                 return list(map(float, cells))
@@ -110,14 +149,55 @@ class ColumnRecording(Recording):
         filled = len(self._dialect.filled(line))
         if not filled:
             return []
+        if is_event_row(cells, [column for column in self._numeric if column != self._dated]):
+            self.note_on("Rows that have an event and no samples are passed over.")
+            return []
         where = f"{self._path}, line {line_number}"
-        if filled > self._width or len(cells) <= self._numeric[-1]:
+        if filled > self._widest or len(cells) <= self._numeric[-1]:
             raise UserError(f"{where} has {filled} columns, where others have {self._width}.")
         values = [number(cells[column]) for column in self._numeric]
         if None in values:
             cell = cells[self._numeric[values.index(None)]]
             raise UserError(f'{where}: "{cell.strip()[:40]}" is not a number.')
+        if "#" in line and any(map(is_error_cell, cells)):
+            self.note_on("A spreadsheet's error, such as #VALUE!, is taken as a missing sample.")
         return [value for value in values if value is not None]
+
+    def _allow_extras(self, titles: list[str], rows: list[list[str]]) -> int:
+        """The most cells that a row may have. Headsets add events or movements to some rows."""
+        title = self._dialect.filled(titles[-1]) if titles else []
+        lengths = Counter(len(cells) for cells in rows)
+        if len(title) > self._width and (lengths[len(title)] or title[-1].strip() == "Elements"):
+            self._width = len(title)
+        extended = [
+            n for n, count in lengths.items() if n >= self._width + _LEAST_EXTRA and count > 4
+        ]
+        if extended:
+            self.note_on(
+                f"Left out, being on some rows only: the cells after column {self._width}."
+            )
+        return max(extended, default=self._width)
+
+    def _keep_dates(self, titles: list[str], lines: list[tuple[int, str]]) -> None:
+        """A column of dates and times is the clock, if no other is, and its rate is a fair one."""
+        named = name_columns(titles, self._dialect, self._width, has_row_names=False) or []
+        timed = [column for column, each in enumerate(named) if names_time(each.label)]
+        if not timed or set(timed) & set(self._numeric):
+            return
+        cells = [self._dialect.cells(line) for _, line in lines]
+        rows = [
+            row for row in cells if len(row) > timed[0] and not is_event_row(row, self._numeric)
+        ]
+        times_s = np.array([number(dated_seconds(row[timed[0]])) or math.nan for row in rows])
+        found = rate_of(Mender().mend(times_s)) if np.isfinite(times_s).all() else None
+        if (
+            found
+            and found[0] >= _SLOWEST_HZ
+            and math.isclose(found[0], self._expected_hz or found[0], rel_tol=0.02)
+        ):
+            self._dated, self._numeric = timed[0], sorted([timed[0], *self._numeric])
+            with suppress(ValueError):
+                self.start = known_start(datetime.fromisoformat(rows[0][timed[0]].strip()))
 
     def _first_data_line(self, head: list[tuple[int, str]]) -> int:
         """The first with numbers wherever most lines have them."""
@@ -127,7 +207,11 @@ class ColumnRecording(Recording):
             if not is_comment(line) and (cells := self._dialect.filled(line))
         }
         later = list(rows.values())[len(rows) // 3 :]
+        lengths = [len(self._dialect.cells(head[index][1])) for index in rows][len(rows) // 3 :]
+        usual = min(multimode(lengths), default=0)  # some rows may have extras
         width = min(max(map(len, later), default=0), MAX_STREAM_CHANNELS + 1)
+        if width >= usual + _LEAST_EXTRA:
+            width = usual
         numeric = _numeric_columns(later, width)
         for index, cells in rows.items():
             own = [cells[column] for column in numeric if column < len(cells)]
@@ -174,7 +258,9 @@ class ColumnRecording(Recording):
         if titles and not described:
             self.note_on(f"No line above its numbers names exactly its {last} column(s).")
         described = described or [ChannelInfo()] * self._width
-        unused = sorted(set(range(self._width)) - set(self._numeric))
+        if names := [described[c].label or f"column {c + 1}" for c in self._sparse]:
+            self.note_on(f"Left out, being on some rows only: {listing(names)}.")
+        unused = sorted(set(range(self._width)) - {*self._numeric, *self._sparse})
         if names := [described[c].label or f"column {c + 1}" for c in unused if c < last] + [
             described[c].label for c in unused if c >= last and described[c].label
         ]:
@@ -196,27 +282,38 @@ class ColumnRecording(Recording):
         return [0]
 
     def _rate_hz(self, clock: ChannelInfo, times: NDArray[np.float64], lines: list[int]) -> float:
-        for line_number, time, previous in zip(lines, times, [-math.inf, *times], strict=False):
-            if not previous <= time < math.inf:
-                raise self._bad_time(line_number, time)
-        declared_s = declared_seconds(f"{clock.label} {clock.unit}")
-        self._clock_s_per_unit = declared_s or 1.0
+        declared_s = declared_seconds(f"{clock.label} {clock.unit}") or unit_by_size_s(times[0])
         with np.errstate(all="ignore"):
-            found = rate_of(times * self._clock_s_per_unit)
+            if not declared_s and self._expected_hz and (found := rate_of(times)):
+                declared_s = unit_s(found[0], self._expected_hz)
+            self._clock_s_per_unit = declared_s or 1.0
+            for line_number, time, previous in zip(lines, times, [-math.inf, *times], strict=False):
+                if not previous <= time < math.inf:
+                    self._check_time(line_number, time, previous, len(times))
+            found = rate_of(Mender().mend(times * self._clock_s_per_unit))
         where = f'The times in column "{clock.label}" of {self._path}'
         if not found or not 0 < found[0] < math.inf:
             raise UserError(f"{where} do not rise. Delete the column, and give --rate.")
         rate_hz, self._is_exact = found
+        self.stamped_hz = None if self._is_exact else rate_hz
         if rate_hz < _SLOWEST_HZ and not declared_s:
             raise UserError(
                 f"{where} step by {1 / rate_hz:g}, too much to be seconds. Name their unit, as in "
-                '"time (ms)", or delete the column and give --rate.'
+                '"time (ms)", or give --rate.'
             )
         return rate_hz
 
-    def _bad_time(self, line_number: int, time: float) -> UserError:
+    def _check_time(
+        self, line_number: int, time: float, before: float, rows: float = math.inf
+    ) -> None:
+        """Packets jitter, and a local clock goes back in autumn and at midnight."""
+        pair_s = np.array([before, time]) * self._clock_s_per_unit
+        if math.isfinite(time):
+            back_s = -np.diff(Mender().mend(pair_s))[0]
+            if self._dated is not None or (back_s <= _JITTER_S and rows > _FEW_ROWS):
+                return
         fault = "runs backwards" if math.isfinite(time) else "is missing"
-        return UserError(f"{self._path}, line {line_number}: the time {fault}.")
+        raise UserError(f"{self._path}, line {line_number}: the time {fault}.")
 
 
 def _head(path: Path) -> list[tuple[int, str]]:

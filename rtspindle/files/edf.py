@@ -4,14 +4,17 @@ edfio would load a BDF whole, map an EDF into ever more memory, and close up an 
 """
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rtspindle.errors import UserError
+from rtspindle.files.clock import known_start
 from rtspindle.files.recording import PIECE_VALUES, Piece, Recording
 from rtspindle.messages import Gap
 from rtspindle.sources.channels import ChannelInfo
@@ -67,6 +70,7 @@ class EdfRecording(Recording):
             ],
         )
         self._records = self._count_records(number(_text(header[236:244])))
+        self.start = edf_start(header)
 
     def read(self, columns: Sequence[int], rate_hz: float) -> Iterator[Piece]:
         signals = [self._signals[column] for column in columns]
@@ -160,6 +164,17 @@ class EdfRecording(Recording):
         if value is None or not least <= value < 1e9:
             raise UserError(f"{self._path} is not a sound EDF or BDF file: its {what} is {text!r}.")
         return value
+
+
+def edf_start(header: bytes) -> datetime | None:
+    """In local time, as the format has it."""
+    fields = [int(each) for each in re.findall(rb"\d\d?", header[168:176] + b" " + header[176:184])]
+    try:
+        day, month, year, hours, minutes, seconds = fields
+        midnight = datetime(year + (1900 if year >= 85 else 2000), month, day)
+    except ValueError:
+        return None
+    return known_start(midnight + timedelta(hours=hours, minutes=minutes, seconds=seconds))
 
 
 def _text(field: bytes) -> str:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from rtspindle.config.signal import Stream
 from rtspindle.errors import UserError
 from rtspindle.files.arrays import MatRecording, NpyRecording
 from rtspindle.files.columns import ColumnRecording
@@ -16,9 +17,14 @@ _FORMATS = "EDF, BDF, XDF, text, .npy, .mat, .pvfs, and .cnt, .cdt, .vhdr, .fif 
 
 
 def open_file(
-    path: Path, stream_name: str | None = None, usual_name: str | None = None
+    path: Path,
+    stream_name: str | None = None,
+    usual: Stream | None = None,
+    rate_hz: float | None = None,
 ) -> Recording:
-    """`stream_name` must be one of the file's streams. `usual_name` only decides among several.
+    """`stream_name` must be one of the file's streams. `usual` only decides among several.
+
+    `rate_hz` is what the user expects, by which a column of times can be understood.
 
     The format is told from the first bytes where they show it, whatever the file is called.
     """
@@ -29,15 +35,15 @@ def open_file(
         if not head:
             raise UserError(f"{path} is empty.")
     if head.startswith(b"XDF:"):
-        return XdfRecording(path, stream_name, usual_name)
+        return XdfRecording(path, stream_name, usual)
     if stream_name:
         raise UserError(
             f"{path} is not XDF, and has no streams to choose from. Leave out --stream."
         )
-    return _open_single(path, head)
+    return _open_single(path, head, rate_hz)
 
 
-def _open_single(path: Path, head: bytes) -> Recording:
+def _open_single(path: Path, head: bytes, rate_hz: float | None) -> Recording:
     suffix = path.suffix.lower()
     is_edf = head.startswith(b"0       ") and len(head) == 256 and b"\n" not in head
     if is_edf or head.startswith(b"\xffBIOSEMI") or suffix in (".edf", ".bdf", ".rec"):
@@ -51,7 +57,7 @@ def _open_single(path: Path, head: bytes) -> Recording:
     if head.startswith(b"MATLAB ") or suffix == ".mat":
         return MatRecording(path)
     try:
-        return ColumnRecording(path)
+        return ColumnRecording(path, rate_hz)
     except UserError as error:
         if suffix in (".txt", ".csv", ".tsv"):
             raise

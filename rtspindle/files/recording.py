@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
+from datetime import datetime
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -32,6 +33,10 @@ class Recording(ABC):
         """Whether it is a live run's, and says itself when it was armed."""
         self.gap_s = USUAL_GAP_S
         """The shortest gap that is looked for in stamps that jitter."""
+        self.start: datetime | None = None
+        """The local time of its first sample, if it says."""
+        self.stamped_hz: float | None = None
+        """The rate that its stamps show, whatever it declares."""
 
     def note_on(self, text: str) -> None:
         """Note something about it, once however often it is read."""

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from rtspindle.files.mending import Mender
 from rtspindle.files.recording import Piece
 from rtspindle.messages import Gap
 
@@ -21,7 +22,10 @@ _BEHIND_S = 0.5  # the floor before a step is the lowest lag in this long
 _AHEAD_S = 10.0  # and the floor after it; a sender may take this long to catch up
 _LONGEST_WINDOW = 1 << 18
 _DRIFT = 1e-3
-_RATE_MISFIT = 0.01
+_RATE_MISFIT = 1e-3  # no crystal is that far off
+_WHOLE_SAMPLES = 0.02
+_ROUNDING = 5e-4
+_USUAL_SPAN = 0.05
 _LONGEST_GAP_S = 1e9
 
 
@@ -30,10 +34,11 @@ def with_gaps(
 ) -> Iterator[Piece]:
     """The samples, with each gap before the first sample that follows it."""
     finder, held, sent = _Finder(rate_hz, gap_s), list[NDArray[Any]](), 0
+    mender = Mender(note)
     for block in chain(blocks, [None]):
         if block is not None:
             held.append(block[0])
-            finder.add(block[1])
+            finder.add(mender.mend(block[1]))
         if not held or (block is not None and finder.count - sent < 2 * finder.ahead):
             continue
         until = finder.count if block is None else finder.count - finder.ahead
@@ -47,7 +52,10 @@ def with_gaps(
     if finder.jumps_back:
         note("Its stamps jump back. The samples are taken in the order that they are stored.")
     elif stamped_hz := finder.other_rate_hz():
-        note(f"Its stamps show {stamped_hz:.5g} Hz, but times are counted at {rate_hz:g} Hz.")
+        note(
+            f"Its stamps show {stamped_hz:.5g} Hz, but times are counted at {rate_hz:g} Hz. Either "
+            "that rate is off (--rate), or samples are missing in pieces too short to place."
+        )
 
 
 class _Finder:
@@ -82,7 +90,7 @@ class _Finder:
             return None
         counted_s = self.count / self._rate_hz
         drift_s = float(self._lags_s[-1] - self._first_lag_s - self._missing_s)
-        misfit = abs(drift_s) > max(_RATE_MISFIT * counted_s, 1) and counted_s + drift_s > 0
+        misfit = abs(drift_s) > max(_RATE_MISFIT * counted_s, 0.5) and counted_s + drift_s > 0
         return self.count / (counted_s + drift_s) if misfit else None
 
     def _take_new(self, keep_from: int) -> None:
@@ -114,8 +122,30 @@ class _Finder:
         return float(step_s if is_exact and abs(step_s - shift_s) < _DRIFT * _AHEAD_S else shift_s)
 
 
+def are_counted(times_s: NDArray[np.float64], rate_hz: float) -> bool:
+    """Whether they step by one sample or else by several whole ones, and so show every loss."""
+    steps = np.diff(times_s) * rate_hz
+    is_whole = (np.abs(steps - np.rint(steps)) < _WHOLE_SAMPLES) & (steps > 0.5)
+    return bool(len(steps) > 2 and is_whole.all() and np.median(steps) < 1.5)
+
+
+def overall_rate_hz(times_s: NDArray[np.float64]) -> float | None:
+    """From steps so long that no jitter counts. A few gaps do not either, but many lower it."""
+    count = max(len(times_s) // 8, 1)
+    spans_s = times_s[count:] - times_s[:-count]
+    usual_s = np.quantile(spans_s, 0.5, method="lower")
+    if not usual_s > 0:
+        return None
+    # Bursts give two lengths of span, and only their mean is right.
+    rate_hz = count / float(spans_s[np.abs(spans_s / usual_s - 1) < _USUAL_SPAN].mean())
+    return float(round(rate_hz)) if abs(np.rint(rate_hz) / rate_hz - 1) < _ROUNDING else rate_hz
+
+
 def rate_of(times_s: NDArray[np.float64]) -> tuple[float, bool] | None:
     """The rate that rising times show, and whether they are exact to the sample."""
+    if (np.diff(times_s) < 0).any():  # packets that jitter overlap
+        overall_hz = overall_rate_hz(times_s)
+        return (overall_hz, False) if overall_hz else None
     changes = np.flatnonzero(np.diff(times_s) > 0) + 1
     if len(changes) == len(times_s) - 1 or len(changes) < 2:
         changes = np.insert(changes, 0, 0)  # otherwise the first stamp's run may be cut short
@@ -135,4 +165,8 @@ def rate_of(times_s: NDArray[np.float64]) -> tuple[float, bool] | None:
     doubt = min(2 * noise_s * (1 + long.sum()) / spans_s.sum() + 1e-6, 0.01)
     if rate_hz < 1e9 and abs(round(rate_hz) / rate_hz - 1) < doubt:
         rate_hz = float(round(rate_hz))
-    return rate_hz, bool(counts.max() == 1 and noise_s < 0.5 / rate_hz)
+    is_exact = bool(counts.max() == 1 and noise_s < 0.5 / rate_hz)
+    overall_hz = None if is_exact else overall_rate_hz(times_s)
+    if overall_hz and overall_hz % 1 == 0 and abs(overall_hz / rate_hz - 1) < 0.01:
+        rate_hz = overall_hz  # the pause after the last burst, or at a gap, was not counted
+    return rate_hz, is_exact

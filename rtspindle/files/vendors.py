@@ -1,15 +1,18 @@
 """The amplifier makers' formats, read a piece at a time through MNE."""
 
 import struct
+import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from rtspindle.errors import UserError, listing
+from rtspindle.files.clock import known_start
 from rtspindle.files.recording import PIECE_VALUES, Piece, Recording
 from rtspindle.messages import Gap
 from rtspindle.sources.channels import ChannelInfo
@@ -43,11 +46,19 @@ def vendors_file(path: Path) -> Path | None:
     return path if has_header or path.name.lower().endswith(_SUFFIXES) else None
 
 
+def is_mne_raw(source: object) -> bool:
+    """MNE cannot have made it without having been imported."""
+    return "mne" in sys.modules and isinstance(source, sys.modules["mne"].io.BaseRaw)
+
+
 class VendorRecording(Recording):
-    def __init__(self, path: Path) -> None:
-        super().__init__(path, ())
+    """A file, or a `Raw` of MNE's. The bad channels of a `Raw` count only if picked by name."""
+
+    def __init__(self, source: Any) -> None:
+        is_file = isinstance(source, Path)
+        super().__init__(source if is_file else "The MNE Raw", ())
         with self._failures():
-            self._raw = self._open(path)
+            self._raw: Any = self._open(source) if is_file else source
         info, kinds = self._raw.info, self._raw.get_channel_types()
         units = [
             "uV" if each["unit"] == _VOLT and kind != "stim" else ""
@@ -60,9 +71,16 @@ class VendorRecording(Recording):
         ]
         names = self._raw.ch_names
         if not self._picks:
-            raise UserError(f"{path} has no channel of voltages. It has: {listing(names)}.")
+            raise UserError(f"{self.name} has no channel of voltages. It has: {listing(names)}.")
         if others := [name for index, name in enumerate(names) if index not in self._picks]:
             self.note_on(f"Left out, not being voltages: {listing(others)}.")
+        if bads := [] if is_file else [name for name in names if name in info["bads"]]:
+            self.note_on(f"Marked as bad, and left out unless picked by name: {listing(bads)}.")
+            kinds = [
+                "bad" if name in bads else kind for name, kind in zip(names, kinds, strict=True)
+            ]
+        if began := known_start(info["meas_date"]):  # most formats' is local, though MNE says UTC
+            self.start = began + timedelta(seconds=self._raw.first_time)
         self.channels = tuple(
             ChannelInfo(names[index], units[index], float(info["sfreq"]), type=kinds[index])
             for index in self._picks

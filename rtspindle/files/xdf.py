@@ -1,20 +1,29 @@
 """XDF files, a chunk at a time: a run's own raw.xdf, or anyone's."""
 
+import math
 from collections import deque
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
+import numpy as np
+
+from rtspindle.config.signal import Stream
 from rtspindle.errors import UserError, listing, suggestion
 from rtspindle.files import xdf_format
-from rtspindle.files.recording import Piece, Recording
-from rtspindle.files.stamps import Stamped, with_gaps
+from rtspindle.files.mending import Mender, unit_by_size_s, unit_s
+from rtspindle.files.recording import USUAL_GAP_S, Piece, Recording
+from rtspindle.files.stamps import Stamped, are_counted, overall_rate_hz, rate_of, with_gaps
 from rtspindle.files.xdf_format import Chunk, DamageError, Tag
 from rtspindle.messages import Command
 from rtspindle.sources.header import StreamHeader, parse_header
 from rtspindle.text import open_binary
 
 _LARGEST_HEADER_BYTES = 1 << 23
+_SURVEYED_SAMPLES = 1 << 16
+_TELLING_S = 3.0
+_WRONG_RATE = 0.02
 _MOST_CHANNELS = 1 << 16  # in all of a file's streams
 
 
@@ -28,7 +37,7 @@ class XdfRecording(Recording):
         self,
         path: Path,
         stream_name: str | None = None,
-        usual_name: str | None = None,
+        usual: Stream | None = None,
         size: int | None = None,
     ) -> None:
         self._path, self._size = path, size
@@ -50,22 +59,67 @@ class XdfRecording(Recording):
                     if (header := headers.get(found.stream)) and _holds_commands(header):
                         damaged |= not self._add_command(file, found, header)
         self.commands.sort(key=lambda placed: placed[0])  # they are written as the engine gets on
-        signals = {key: each for key, each in headers.items() if each.is_signal and key in filled}
+        signals = {key: each for key, each in headers.items() if each.dtype and key in filled}
         is_run = any(map(_holds_commands, headers.values()))
         if is_run and xdf_format.RUN_SIGNAL_STREAM in signals:
-            usual_name = signals[xdf_format.RUN_SIGNAL_STREAM].name
-        self._stream = _choose(signals, stream_name, usual_name, path)
+            own = signals[xdf_format.RUN_SIGNAL_STREAM]
+            usual = Stream(name=own.name, host=None if stream_name else own.host)
+        self._stream = _choose(signals, stream_name, usual or Stream(), path)
         self._header = signals[self._stream]
         super().__init__(path, self._header.channels)
         self.has_commands = is_run
         if damaged:
             self.notes.append(f"{path} is cut off or damaged: reading every whole chunk.")
+        self._unit_s, self._are_counted = 1.0, False
+        if not is_run:
+            self.note_on(f"The stream that is read is {_described(self._header)}.")
+            self._survey_stamps()
 
     def read(self, columns: Sequence[int], rate_hz: float) -> Iterator[Piece]:
         if self.has_commands:
             return self._with_commands(columns)
-        picked = ((samples[:, list(columns)], stamps) for samples, stamps in self._blocks())
-        return with_gaps(picked, rate_hz, max(self.gap_s, 1.5 / rate_hz), self.note_on)
+        picked = ((own[:, list(columns)], stamps * self._unit_s) for own, stamps in self._blocks())
+        if self.stamped_hz and not math.isclose(self.stamped_hz, rate_hz, rel_tol=_WRONG_RATE):
+            self.note_on(
+                f"Its stamps show {self.stamped_hz:.5g} Hz, but times are counted at {rate_hz:g} "
+                f"Hz. If the stamps are right, give --rate {self.stamped_hz:.5g}"
+            )
+            rate_hz = self.stamped_hz  # or else each block would seem to follow a gap
+        is_exact = self._are_counted and self.gap_s == USUAL_GAP_S
+        gap_s = 0 if is_exact else max(self.gap_s, 1.5 / rate_hz)
+        return with_gaps(picked, rate_hz, gap_s, self.note_on)
+
+    def _survey_stamps(self) -> None:
+        """Tell their unit and their rate from the first of them."""
+        head, count = [np.empty(0)], 0
+        for _, stamps in self._blocks():
+            head.append(stamps)
+            if (count := count + len(stamps)) >= _SURVEYED_SAMPLES:
+                break
+        self.share_read, declared_hz = 0, self._header.rate_hz
+        stamps = np.concatenate(head)[:_SURVEYED_SAMPLES]
+        if len(known := np.flatnonzero(np.abs(stamps) < 1e20)) < 3:
+            return
+        stamps = np.interp(np.arange(known[0], known[-1] + 1), known, stamps[known])
+        with np.errstate(all="ignore"):
+            found = rate_of(stamps)
+            by_rate_s = unit_s(found[0], declared_hz) if found and declared_hz else None
+            self._unit_s = by_rate_s or unit_by_size_s(stamps[-1]) or 1.0
+            stamps_s = Mender().mend(stamps * self._unit_s)
+            self._are_counted = bool(declared_hz) and are_counted(stamps_s, declared_hz)
+            rates_hz = [(rate_of(stamps_s) or [None])[0], overall_rate_hz(stamps_s)]
+        if self._unit_s != 1:
+            self.note_on(f"Its stamps are taken to be in units of {self._unit_s:g} s.")
+        is_telling = stamps_s[-1] - stamps_s[0] > _TELLING_S or not declared_hz
+        if is_telling and not self._are_counted:
+            # Jitter raises the first, and losses lower the second. So a rate is wrong only by both.
+            shown_hz = [each for each in reversed(rates_hz) if each and 0 < each < math.inf]
+            self.stamped_hz = min(
+                shown_hz, key=lambda hz: declared_hz and abs(hz - declared_hz), default=None
+            )
+        if self.stamped_hz and not declared_hz:
+            self.note_on(f"It declares no rate, and its stamps show {self.stamped_hz:.5g} Hz.")
+            self.channels = tuple(replace(each, rate_hz=self.stamped_hz) for each in self.channels)
 
     def _add_command(self, file: BinaryIO, found: Chunk, header: StreamHeader) -> bool:
         """Return whether it could be read."""
@@ -117,20 +171,38 @@ def _read_header(file: BinaryIO, found: Chunk, path: Path) -> StreamHeader:
     return parse_header(xdf_format.content_of(file, found).decode(errors="replace"), str(path))
 
 
-def _choose(
-    signals: dict[int, StreamHeader], name: str | None, usual_name: str | None, path: Path
-) -> int:
+def _choose(signals: dict[int, StreamHeader], name: str | None, usual: Stream, path: Path) -> int:
+    """As a live run does. `name` must be there, while `usual.name` only decides among several."""
     if not signals:
-        raise UserError(f"{path} has no samples in any stream with a regular rate.")
-    names = listing(f'"{each.name}"' for each in signals.values())
-    named = [key for key, each in signals.items() if each.name == (name or usual_name)]
+        raise UserError(f"{path} has no samples in any stream of numbers.")
+    every = "".join(f"\n  {_described(each)}" for each in signals.values())
+    placed = {
+        key: each
+        for key, each in signals.items()
+        if usual.host in (None, each.host) and usual.source_id in (None, each.source_id)
+    }
+    if not placed and len(signals) > 1:
+        raise UserError(f"{path} has no signal of that stream.host or stream.source_id:{every}")
+    placed = placed or signals
+    named = [key for key, each in placed.items() if each.name == (name or usual.name)]
     if name and not named:
-        near = suggestion(name, [each.name for each in signals.values()])
-        raise UserError(f'{path} has no signal named "{name}".{near} Its signals: {names}.')
-    eeg = [key for key in named or signals if signals[key].type.upper() == "EEG"]
-    for keys in (named or list(signals), eeg):
+        names = [each.name for each in signals.values()]
+        quoted = listing(f'"{each}"' for each in names)
+        raise UserError(
+            f'{path} has no signal named "{name}".{suggestion(name, names)} Its signals: {quoted}.'
+        )
+    regular = named or [key for key in placed if placed[key].rate_hz] or list(placed)
+    typed = [key for key in regular if placed[key].type.casefold() == usual.type.casefold()]
+    for keys in (regular, typed):
         if len(keys) == 1:
             return keys[0]
-    if name:
-        raise UserError(f'{path} has {len(named)} signals named "{name}". Save one on its own.')
-    raise UserError(f"{path} has several signals: {names}. Choose one with --stream NAME.")
+    raise UserError(
+        f"{path} has several signals:{every}\n"
+        "Choose with --stream NAME, --set stream.host=HOST or --set stream.source_id=ID."
+    )
+
+
+def _described(header: StreamHeader) -> str:
+    where = f" on {header.host}" if header.host else ""
+    source = f', source id "{header.source_id}"' if header.source_id else ""
+    return f'"{header.name}" ({header.type}, {len(header.channels)} channels){where}{source}'

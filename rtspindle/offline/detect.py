@@ -3,10 +3,10 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import asdict
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, TypedDict, Unpack, cast
+from typing import Any, TypeAlias, TypedDict, Unpack, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,17 +17,22 @@ from rtspindle.engine import Engine, repeat_command
 from rtspindle.errors import UserError
 from rtspindle.files.recording import ArrayRecording, Piece, as_names
 from rtspindle.files.scoring.hypnogram import Hypnogram
+from rtspindle.files.vendors import VendorRecording, is_mne_raw
 from rtspindle.messages import Arm, Command, Message
 from rtspindle.offline.signal import Signal, is_run_folder, open_recording, with_commands
 from rtspindle.offline.worker import worked
 from rtspindle.runs.folder import Info, RunWriter, check_vacant, new_run_id, read_info
-from rtspindle.runs.run import Run, read_run
+from rtspindle.runs.run import Run, folder_of, read_run
 
 _FLUSH_BYTES = 1 << 16
 _NO_LEAD = (
     "hardware.lead_s is unset, so it is {:g} here. A live run measures it, and a longer lead may "
     "bring fewer pulses. Set it for a dry run that matches; `rtspindle check` measures it too."
 )
+
+
+Source: TypeAlias = PathArgument | Run | ArrayLike
+"""Or a `Raw` of MNE's."""
 
 
 class Options(TypedDict, total=False):
@@ -44,18 +49,19 @@ class Options(TypedDict, total=False):
     labels: Sequence[str] | None
     """The names of an array's columns."""
     hypnogram: Hypnogram | PathArgument | None
+    """Or a `yasa.Hypnogram`."""
     armed: bool
     """Start a run folder armed, as a file always is. Its own commands still follow."""
 
 
 def detect(
-    source: PathArgument | ArrayLike,
+    source: Source,
     profile: PathArgument | None = None,
     *,
     out: PathArgument | None = None,
     **options: Unpack[Options],
 ) -> Run:
-    """Find the events in a file, a live run's folder, or an array of µV.
+    """Find the events in a file, a live run, an MNE `Raw`, or an array of µV.
 
     An array is shaped (samples,) or (samples, labels). Without a profile, a run folder is processed
     as it was live, and anything else as "scalp-eeg". The run folder is kept only if `out` is given.
@@ -65,11 +71,12 @@ def detect(
     job = prepare(source, profile, **options)
     with TemporaryDirectory() as scratch:
         job.run(Path(out or scratch))
-        return read_run(out or scratch)
+        run = read_run(out or scratch)
+    return run if out else replace(run, folder=None)
 
 
 def prepare(
-    source: PathArgument | ArrayLike,
+    source: Source,
     profile: PathArgument | None,
     *,
     preset: PathArgument | None = None,
@@ -82,8 +89,9 @@ def prepare(
     hypnogram: Hypnogram | PathArgument | None = None,
     armed: bool = False,
 ) -> "Job":
+    source = folder_of(source) if isinstance(source, Run) else source
     path = Path(source) if isinstance(source, str | os.PathLike) else None
-    if path and labels is not None:
+    if (path or is_mne_raw(source)) and labels is not None:
         raise UserError("`labels` names an array's columns. To pick from a file, use `channels`.")
     if channels is not None and (picks := as_names(channels)):
         settings = {**(settings or {}), "montage.channels": picks}
@@ -103,10 +111,12 @@ def prepare(
         config = amend(config, {"hardware.lead_s": lead_s})
     if path:
         asked = overrides((), settings).get("stream", {}).get("name")
-        recording = open_recording(path, asked, config.stream.name)
+        recording = open_recording(path, asked, config.stream, rate_hz)
+    elif is_mne_raw(source):
+        recording = VendorRecording(source)
     else:
         recording = ArrayRecording(cast("ArrayLike", source), labels)
-    if isinstance(hypnogram, str | os.PathLike):
+    if hypnogram is not None and not isinstance(hypnogram, Hypnogram):
         hypnogram = Hypnogram(hypnogram)
     armed = bool(config.protocol) and (armed or not recording.has_commands)
     signal = Signal(recording, config, rate_hz)
@@ -131,7 +141,7 @@ class Job:
         elif config.gate.mode == "hypnogram":
             raise UserError('gate.mode = "hypnogram" needs one. Give it with --hypnogram FILE.')
         self.signal, self._hypnogram = signal, hypnogram
-        self.scoring = hypnogram.read() if hypnogram else None
+        self.scoring = hypnogram.read(signal.recording.start) if hypnogram else None
         changes = self.scoring.commands() if self.scoring else []
         self._commands: list[tuple[int, Command]] = [(0, Arm())] if armed else []
         self._commands += [(round(at_s * signal.rate_hz), stage) for at_s, stage in changes]
@@ -199,12 +209,13 @@ class Job:
         return repeat_command(self.engine, piece, self.signal.recording.note_on)
 
     def _source(self) -> Info:
-        hypnogram = self._hypnogram
+        hypnogram, start = self._hypnogram, self.signal.recording.start
         return {
             "live": False,
             "name": self.signal.name,
             "path": self.signal.recording.path and os.fspath(self.signal.recording.path.resolve()),
             "rate_hz": self.signal.rate_hz,
             "scales_uv": dict(zip(self.signal.labels, self.signal.scales_uv, strict=True)),
-            "hypnogram": hypnogram and asdict(hypnogram) | {"path": os.fspath(hypnogram.path)},
+            "hypnogram": hypnogram and vars(hypnogram) | {"path": hypnogram.name},
+            "start": start and start.isoformat(),
         }

@@ -47,7 +47,7 @@ class Replay:
             raise UserError("--name must not be empty.")
         picks = as_names(channels)
         config = load_config(settings={"montage.channels": picks, "hardware.unit": unit})
-        recording = open_recording(Path(path), stream)
+        recording = open_recording(Path(path), stream, None, rate_hz)
         if is_run_folder(Path(path)):
             scales_uv = read_info(Path(path))["source"]["scales_uv"]
             recording.channels = _as_recorded(recording.channels, scales_uv)

@@ -3,11 +3,12 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
 from rtspindle.config import Config
+from rtspindle.config.signal import Stream
 from rtspindle.engine.montage import notes_on_left_out, resolve_montage
 from rtspindle.errors import UserError, listing
 from rtspindle.files.readers import open_file
@@ -16,6 +17,7 @@ from rtspindle.files.resample import Resampler
 from rtspindle.files.vendors import FOLDER_SUFFIXES
 from rtspindle.messages import Command, Gap
 from rtspindle.runs.folder import RAW_FILE, read_info
+from rtspindle.runs.run import Run, folder_of, local_start
 from rtspindle.sources.channels import (
     name_channels,
     scales_uv,
@@ -38,16 +40,53 @@ def is_run_folder(path: Path) -> bool:
 
 
 def open_recording(
-    path: Path, stream_name: str | None = None, usual_name: str | None = None
+    path: Path,
+    stream_name: str | None = None,
+    usual: Stream | None = None,
+    rate_hz: float | None = None,
 ) -> Recording:
-    """A file, or the raw samples of a live run's folder. The names are those of `open_file`."""
+    """A file, or the raw samples of a live run's folder. The rest is that of `open_file`."""
     if not is_run_folder(path):
-        return open_file(path, stream_name, usual_name)
-    source = read_info(path)["source"]
+        return open_file(path, stream_name, usual, rate_hz)
+    source = (info := read_info(path))["source"]
     if not (path / RAW_FILE).is_file():
         origin = "" if source["live"] else f" It was made offline, from {source['name']}."
         raise UserError(f"{path} has no {RAW_FILE}, which only a live run writes.{origin}")
-    return open_file(path / RAW_FILE, stream_name, source["name"])
+    recording = open_file(path / RAW_FILE, stream_name, Stream(name=source["name"]))
+    recording.start = local_start(info, path)
+    return recording
+
+
+def recording_of(run: Run, source: Path | None, config: Config) -> Recording:
+    """What a run was made from. One that has moved along with the run's folder is found there."""
+    origin = run.info["source"]
+    if source or origin["live"]:
+        path = source or folder_of(run)
+    elif not origin.get("path"):
+        raise UserError("The run was made from an array or an object, and not from a file.")
+    else:
+        name = PureWindowsPath(origin["path"]).name  # which takes either kind of slash
+        near = (run.folder.parent / name, run.folder / name) if run.folder else ()
+        path = next((each for each in (Path(origin["path"]), *near) if each.exists()), Path())
+        if path == Path():
+            raise UserError(f"The run's recording has moved, or is gone: it was {origin['path']}.")
+    return open_recording(path, None, config.stream, origin["rate_hz"])
+
+
+def signal_of(run: Run, source: Path | None, config: Config, *, whole: bool = False) -> "Signal":
+    """A run's own samples. Another recording is refused, if its rate shows that."""
+    recording, rate_hz = recording_of(run, source, config), run.info["source"]["rate_hz"]
+    try:
+        return Signal(recording, config, rate_hz, whole=whole)
+    except _WrongRateError as error:
+        why = f"it is at {error.rate_hz:g} Hz, and the run at {rate_hz:g}"
+        raise UserError(f"{recording.name} is not the run's recording: {why}.") from None
+
+
+class _WrongRateError(UserError):
+    """The rate that is given is not the recording's."""
+
+    rate_hz: float
 
 
 class Signal:
@@ -145,8 +184,14 @@ class Signal:
     def _settle_rate(self, declared: float | None, given: float | None) -> float:
         if given is not None and not 0 < given < math.inf:
             raise UserError(f"--rate must be above 0 Hz, not {given:g}.")
-        if declared and given and not math.isclose(declared, given, rel_tol=2e-3):
-            raise UserError(f"{self.name} is at {declared:g} Hz, not {given:g}. Leave out --rate.")
+        stamped = self.recording.stamped_hz
+        is_borne_out = stamped and given and math.isclose(stamped, given, rel_tol=0.02)
+        if declared and given and not (is_borne_out or math.isclose(declared, given, rel_tol=2e-3)):
+            error = _WrongRateError(
+                f"{self.name} is at {declared:g} Hz, not {given:g}. Leave out --rate."
+            )
+            error.rate_hz = declared
+            raise error
         if not (rate_hz := given or declared):
             raise UserError(
                 f"{self.name} does not state its sampling rate. Give it with --rate HZ."

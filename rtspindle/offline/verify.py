@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import zip_longest
-from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -13,6 +12,7 @@ from rtspindle.offline.signal import Signal, open_recording
 from rtspindle.runs.columns import TABLES
 from rtspindle.runs.folder import absent_tables, read_info, software
 from rtspindle.runs.held import current
+from rtspindle.runs.run import RunArgument, folder_of
 from rtspindle.text import open_binary
 
 _LATER_COLUMN = b"\tstimulus\n"  # which the stimuli.tsv of format 1 does not have
@@ -42,10 +42,10 @@ class Verification:
 
 
 def verify(
-    folder: str | PathLike[str], on_progress: Callable[[float], None] = lambda share: None
+    folder: RunArgument, on_progress: Callable[[float], None] = lambda share: None
 ) -> Verification:
     """Check that a live run's tables follow from its raw samples and its configuration."""
-    folder = Path(folder)
+    folder = folder_of(folder)
     info = read_info(folder)
     config, finished = validate(info["config"]), bool(info.get("ended_utc"))
     signal = Signal(open_recording(folder), config, None)

@@ -20,26 +20,26 @@ from rtspindle.reporting import (
 from rtspindle.reporting.page import Section, render
 from rtspindle.reporting.signals import read_signals
 from rtspindle.reporting.style import styled
-from rtspindle.runs.run import read_run
+from rtspindle.runs.run import RunArgument, as_run, folder_of
 
 _READING_SHARE = 0.5  # of the progress bar
 
 
 def report(
-    folder: PathArgument,
+    folder: RunArgument,
     *,
     out: PathArgument | None = None,
     source: PathArgument | None = None,
     unblind: bool = False,
     on_progress: Callable[[float], None] = lambda share: None,
 ) -> Path:
-    """Write a run folder's report.html, or else the new file `out`, and return its path.
+    """Write a run's report.html, or else the new file `out`, and return its path.
 
     `source` is the recording, if it is not where the run left it. A blinded run's conditions are
     left out, unless `unblind` is given.
     """
-    folder, night = Path(folder), Night(read_run(folder))
-    path = Path(out) if out else folder / "report.html"
+    night = Night(as_run(folder))
+    path = Path(out) if out else folder_of(folder) / "report.html"
     if out and path.exists():
         raise UserError(f"{path} exists already. Choose another --out.")
     blinded = is_blinded(night.run, unblind=unblind)
@@ -47,7 +47,6 @@ def report(
     signals = read_signals(
         night,
         pulses[:0] if blinded else pulses,
-        folder,
         Path(source) if source else None,
         lambda share: on_progress(_READING_SHARE * share),
     )
@@ -58,7 +57,7 @@ def report(
         "Timing and coupling": events.timing_blocks(night, signals),
         "Between channels": channels.blocks(night),
         "Stimuli": stimuli.blocks(night, signals, blinded=blinded),
-        "Latency": latency.blocks(night, folder),
+        "Latency": latency.blocks(night, night.run.folder or Path()),
         "Signal quality": quality.blocks(night),
         "Methods": methods.blocks(night, blinded=blinded),
     }

@@ -19,7 +19,7 @@ from rtspindle.config.load import PathArgument
 from rtspindle.reporting import style
 from rtspindle.reporting.page import Block, Notice, Picture, Section, Table, number, p_value, render
 from rtspindle.runs.folder import check_vacant
-from rtspindle.runs.run import read_run
+from rtspindle.runs.run import Run, RunArgument, read_run
 
 PAGE = "group.html"
 TITLES = {
@@ -33,7 +33,7 @@ Tables = Mapping[str, pd.DataFrame]
 
 
 def analyse_group(
-    runs: PathArgument | Sequence[PathArgument],
+    runs: RunArgument | Sequence[RunArgument],
     *,
     out: PathArgument | None = None,
     channel: str | None = None,
@@ -44,16 +44,18 @@ def analyse_group(
 ) -> dict[str, pd.DataFrame]:
     """Compare active with sham across subjects, and return tidy tables by name.
 
-    `runs` are run folders, or folders that hold some. The response is measured on `channel`, or
-    else where each cue came from, in the two windows after each train's first pulse. With `out`,
-    the tables, the figures and group.html are written there. If any run is blinded, nothing is
-    compared without `unblind`.
+    `runs` are runs, their folders, or folders that hold some. The response is measured on
+    `channel`, or else where each cue came from, in the two windows after each train's first pulse.
+    With `out`, the tables, the figures and group.html are written there. If any run is blinded,
+    nothing is compared without `unblind`.
     """
-    places = [runs] if isinstance(runs, str | os.PathLike) else runs
-    windows, folders = Windows(evoked_s, spindle_s), find_runs([Path(each) for each in places])
+    given = [runs] if isinstance(runs, str | os.PathLike | Run) else runs
+    windows = Windows(evoked_s, spindle_s)
+    folders = find_runs([Path(each) for each in given if not isinstance(each, Run)])
     if out:
         check_vacant(Path(out))
     read = {folder: read_run(folder) for folder in folders}
+    read |= {each.folder or Path(each.info["run"]): each for each in given if isinstance(each, Run)}
     tables = group_tables(read, windows, channel, unblind=unblind, on_progress=on_progress)
     if out:
         write_tables(tables, Path(out), TABLES)

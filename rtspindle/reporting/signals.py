@@ -78,7 +78,6 @@ class Signals:
 def read_signals(
     night: Night,
     pulses: pd.DataFrame,
-    folder: Path,
     source: Path | None,
     on_progress: Callable[[float], None],
 ) -> Signals:
@@ -87,7 +86,7 @@ def read_signals(
     signals = Signals(_shown_channels(night, cueing))
     with ExitStack() as stack:
         try:
-            traces = night.open(source, folder, stack, [*signals.channels, *cueing])
+            traces = night.open(source, stack, [*signals.channels, *cueing])
         except UserError as error:
             if source:
                 raise

@@ -7,6 +7,7 @@ import os
 import platform
 import secrets
 import shutil
+import time
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 from dataclasses import asdict
@@ -117,6 +118,7 @@ class RunWriter:
             "seed": config.seed,
             "uncued": uncued(config),
             "started_utc": _now(),
+            "utc_offset_s": time.localtime().tm_gmtoff,
             "ended_utc": None,
             "resumed": [],
             "software": software(),

@@ -1,16 +1,18 @@
 """A run folder, read back."""
 
 import json
+from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import datetime, timedelta, timezone
 from io import BytesIO
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 from rtspindle.errors import UserError
 from rtspindle.runs.columns import LIVE_TABLES, STAGES, TABLES
 from rtspindle.runs.folder import Info, absent_tables, read_info
-from rtspindle.runs.tables import NO_VALUE, TEXT_MARK, table_bytes
+from rtspindle.runs.tables import NO_VALUE, TEXT_MARK, read_rows, table_bytes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,6 +34,43 @@ class Run:
     """Only a live run has these two."""
     stages: "pd.DataFrame" = field(default_factory=lambda: _no_stages(), repr=False)
     """It has no rows for a run of format 1."""
+    folder: Path | None = field(default=None, repr=False)
+    """Where it is kept, unless it was made in memory."""
+
+    @property
+    def start(self) -> datetime | None:
+        """The local time of its first sample, if that is known."""
+        return local_start(self.info, self.folder)
+
+
+RunArgument: TypeAlias = Run | str | PathLike[str]
+
+
+def as_run(run: RunArgument) -> Run:
+    return run if isinstance(run, Run) else read_run(run)
+
+
+def folder_of(run: RunArgument) -> Path:
+    if not (folder := run.folder if isinstance(run, Run) else Path(run)):
+        raise UserError("This run was not kept in a folder. Give `out` as you make it.")
+    return folder
+
+
+def first_sample_utc(info: Info, folder: Path | None) -> datetime:
+    """Of a live run."""
+    for row in read_rows(folder / "clock.tsv")[:1] if folder else ():
+        with suppress(ValueError, KeyError, TypeError):
+            return datetime.fromisoformat(row["utc"]) - timedelta(seconds=float(row["onset"]))
+    return datetime.fromisoformat(info["started_utc"])
+
+
+def local_start(info: Info, folder: Path | None) -> datetime | None:
+    """A run of format 1 does not know its time zone, and is taken to have had this computer's."""
+    if not info["source"]["live"]:
+        return datetime.fromisoformat(start) if (start := info["source"].get("start")) else None
+    offset_s = info.get("utc_offset_s")
+    zone = None if offset_s is None else timezone(timedelta(seconds=offset_s))
+    return first_sample_utc(info, folder).astimezone(zone).replace(tzinfo=None)
 
 
 def read_run(folder: str | PathLike[str]) -> Run:
@@ -39,7 +78,8 @@ def read_run(folder: str | PathLike[str]) -> Run:
     info = read_info(Path(folder))
     names = LIVE_TABLES if info["source"]["live"] else TABLES
     present = [name for name in names if name not in absent_tables(info)]
-    return Run(info=info, **{name: _read_table(Path(folder), name) for name in present})
+    tables = {name: _read_table(Path(folder), name) for name in present}
+    return Run(info=info, folder=Path(folder).absolute(), **tables)
 
 
 def _no_stages() -> "pd.DataFrame":

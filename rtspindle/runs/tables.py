@@ -177,7 +177,7 @@ def table_bytes(path: Path) -> bytes:
 
 def read_rows(path: Path) -> list[dict[str, str]]:
     """A table's whole rows as text, for a live run: it does not load pandas."""
-    content = table_bytes(path) if path.exists() else b""
+    content = table_bytes(path) if current(path).exists() else b""
     text = content[: content.rfind(b"\n") + 1].decode("utf-8-sig", errors="replace")
     return list(csv.DictReader(io.StringIO(text, newline=""), delimiter="\t"))
 

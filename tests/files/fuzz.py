@@ -17,6 +17,7 @@ from rtspindle.files.readers import open_file
 from rtspindle.files.scoring.marks import read_marks
 from rtspindle.offline.signal import Signal
 from rtspindle.streams.pinnacle import PacketClock, PacketError, parse_packet
+from tests.files.test_exports import START, WITH_CLOCKS, WITHOUT
 from tests.helpers import write_xdf
 
 ROUNDS = 600
@@ -52,18 +53,32 @@ def cases(folder):
     xdf = write_xdf(folder / "a.xdf", np.ones((60, 2), np.float32), np.arange(60) / 200, 20)
     timed = "time,C3 (mV),note\n" + "".join(f"{n / 100},{n % 7}.5,a\n" for n in range(30))
     stages = [b"epoch,onset,stage\n1,0,W\n2,30,N2\n3,60,N3\n", b"[night]\nW\nN2\n\nN2\nR\n"]
+    exports = [text.encode() for text in (WITH_CLOCKS | WITHOUT).values()]
+    exports += [b"brain_state\n2\n3\n3\n"]
+    rows = (f"2024-02-01 23:00:00.{n:02},{n}.5{',/muse/blink' * (n == 9)}\n" for n in range(40))
+    headset = "TimeStamp,RAW_TP9,Elements\n" + "".join(rows).replace("9.5,/", ",/")
     packets = [struct.pack("<Q3f", 10**18, 1, 2, 3), struct.pack("<QH", 10**18, 4) + bytes(48)]
     return {
         "xdf": (read_signal, [xdf.read_bytes()]),
         "text": (read_signal, [timed.encode(), timed.encode("utf-16"), b"1,5 2,5\n" * 20]),
         "hypnogram": (lambda path: Hypnogram(path).read(), stages),
+        "export": (lambda path: Hypnogram(path).read(START), exports),
+        "headset": (read_signal, [headset.encode()]),
         "marks": (read_marks, [b"onset;end;channel\n1,5;2;C3\n4;5;C4\n", b"1.5 1\n4 1\n" * 4]),
         "udp": (read_packet, packets),
     }
 
 
+def parse_once(parse, seeds, path):
+    """Undamaged, each must be read. That also loads whatever it needs, before memory is capped."""
+    for seed in seeds:
+        path.write_bytes(seed)
+        parse(path)
+
+
 def main(kind, folder):
     (parse, seeds), path, generator = cases(folder)[kind], folder / "input", random.Random(0)
+    parse_once(parse, seeds, path)
     used_bytes = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
     resource.setrlimit(resource.RLIMIT_AS, (used_bytes + HEADROOM_BYTES,) * 2)
     warnings.simplefilter("error")

@@ -111,7 +111,7 @@ def test_a_format_that_needs_an_extra_says_which(
 ):
     (tmp_path / name).write_bytes(content)
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(UserError, match=rf"rtspindle\[{extra}\]"):
+    with pytest.raises(UserError, match=f"pip install .*{extra}"):
         open_file(tmp_path / name)
 
 

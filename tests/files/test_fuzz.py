@@ -12,7 +12,7 @@ from tests.helpers import PATIENCE_S
 WIDE = b"<info><channel_count>16384</channel_count></info>"
 
 
-@pytest.mark.parametrize("kind", ["xdf", "text", "hypnogram", "marks", "udp"])
+@pytest.mark.parametrize("kind", ["xdf", "text", "headset", "hypnogram", "export", "marks", "udp"])
 def test_damage_gives_a_result_or_a_clear_error_in_bounded_memory(kind, tmp_path):
     pytest.importorskip("resource", reason="this system cannot cap memory")
     if not Path("/proc/self/statm").exists():

@@ -141,5 +141,5 @@ def test_a_mistake_stops_a_batch_before_it_starts(cohort, tmp_path, options, cau
 
 def test_without_dask_the_extra_is_named(cohort, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(UserError, match=r"rtspindle\[batch\]"):
+    with pytest.raises(UserError, match=r"pip install .dask\[distributed\]"):
         batch(cohort, out=tmp_path)

@@ -91,7 +91,7 @@ def test_the_phase_is_measured_from_the_signal(folder):
     def mean_phase(shift_s):
         pulses = given_pulses(night.run)
         pulses["onset"] += shift_s
-        (active,) = read_signals(night, pulses, folder, None, lambda share: None).landings[
+        (active,) = read_signals(night, pulses, None, lambda share: None).landings[
             "slow-wave-phase", "active"
         ]
         return np.degrees(np.angle(np.exp(1j * active.phases).mean()))
@@ -192,7 +192,7 @@ def test_the_spectrogram_is_blank_in_a_gap_and_keeps_time_after_it(tmp_path):
     kept = (stamps_s < 40) | (stamps_s >= 50)
     detect(write_xdf(tmp_path / "a.xdf", uv[kept], stamps_s[kept], 20), out=tmp_path / "run")
     night = Night(read_run(tmp_path / "run"))
-    drawn = read_signals(night, given_pulses(night.run), tmp_path, None, lambda share: None)
+    drawn = read_signals(night, given_pulses(night.run), None, lambda share: None)
     times_s, sigma_db = (
         drawn.spectrogram.edges_s,
         drawn.spectrogram.power_db[drawn.spectrogram.hz == 13][0],
@@ -219,7 +219,7 @@ def test_reading_only_some_channels_changes_none_of_them(montage, folder):
     night = Night(detect(folder.parent / "night.edf", settings={"montage": montage}))
     last = night.channels[-1]
     with ExitStack() as stack:
-        every, some = night.open(None, None, stack), night.open(None, None, stack, [last])
+        every, some = night.open(None, stack), night.open(None, stack, [last])
         assert some.channels == (last,)
         np.testing.assert_array_equal(some.load(last).uv, every.load(last).uv)
 

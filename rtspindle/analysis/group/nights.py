@@ -43,5 +43,5 @@ def measure_night(run: Run, folder: Path, windows: Windows, channel: str | None)
     trains = trains.assign(subject=run.info["subject"], run=str(folder), block=block)
     with ExitStack() as stack:
         only = [channel] if channel else night.served.protocol.channels
-        traces = night.open(None, folder, stack, only)
+        traces = night.open(None, stack, only)
         return measure_responses(night, traces, trains, windows, channel)

@@ -1,17 +1,26 @@
 """A scorer's hypnogram, read as the stretches of NREM sleep."""
 
 import math
-import warnings
-from collections.abc import Iterable, Sequence, Set
+import os
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from rtspindle.errors import UserError, listing
-from rtspindle.files.scoring.stage_table import DEFAULT_EPOCH_S, LONGEST_S, StageTable
+from rtspindle.files.scoring.alignment import offset_s
+from rtspindle.files.scoring.exports import Request, read_accusleep_mat, read_export, read_yasa
+from rtspindle.files.scoring.stage_edf import read_annotations
+from rtspindle.files.scoring.stage_table import StageTable
+from rtspindle.files.scoring.stage_xml import read_xml
 from rtspindle.files.scoring.stages import (
+    DEFAULT_EPOCH_S,
     KNOWN,
+    LONGEST_S,
     NREM,
+    Reading,
     Scored,
     is_code,
     stage_key,
@@ -19,7 +28,7 @@ from rtspindle.files.scoring.stages import (
     synonyms,
 )
 from rtspindle.messages import Stage, StageName
-from rtspindle.text import open_binary
+from rtspindle.text import open_binary, read_small
 
 _MISFIT_SHARE, _MISFIT_S = 0.1, 60  # a hypnogram's length may be off by either without a note
 
@@ -63,7 +72,13 @@ class Scoring:
         """What was assumed, and how it fits a recording of this length, if that is known."""
         if duration_s is None:
             return self.assumptions
-        excess_s = self.end_s - duration_s
+        excess_s, first_s = self.end_s - duration_s, self.stages[0].onset_s
+        if first_s >= duration_s:
+            return [
+                *self.assumptions,
+                f"{self.name} does not fit: it starts at {first_s:g} s, after the recording's end "
+                f"at {duration_s:g} s. Is it of another night? If not, place it with --offset.",
+            ]
         if abs(excess_s) <= max(_MISFIT_SHARE * duration_s, _MISFIT_S) or (
             self.is_open_ended and self.end_s > duration_s / 10 and excess_s < 0
         ):
@@ -79,85 +94,110 @@ class Scoring:
 class Hypnogram:
     """A file of sleep stages that stands in for the gate.
 
-    It is EDF+ with annotations, or text: a stage a line, or a table of stages with their epochs or
-    times. Time that it does not cover is not NREM.
+    It is EDF+ with annotations, XML, a scoring program's export, or text: a stage a line, or a
+    table of stages with their epochs or times. `path` may also be a `yasa.Hypnogram`. Time that it
+    does not cover is not NREM.
     """
 
-    path: str | PathLike[str]
+    path: str | PathLike[str] | Any
     epoch_s: float | None = None
     """How long an epoch lasts, where no times are given. The default is 30 s."""
-    offset_s: float = 0
-    """Where in the recording the hypnogram starts."""
+    offset_s: float | None = None
+    """Where in the recording the hypnogram starts. Unset, clock times tell, or it is 0."""
     nrem: Sequence[str | int] | str | int = ()
     """The stages that open the gate. The default is N2 and N3. Numeric codes must be given."""
 
     def __post_init__(self) -> None:
         if self.epoch_s is not None and not 0 < self.epoch_s < LONGEST_S:
             raise UserError(f"--epoch must be above 0 s, and under a year, not {self.epoch_s:g}.")
-        if not abs(self.offset_s) < LONGEST_S:
+        if not self.is_file and not hasattr(self.path, "hypno"):
+            raise UserError("A hypnogram is a file's path, or a yasa.Hypnogram.")
+        if self.offset_s is not None and not abs(self.offset_s) < LONGEST_S:
             raise UserError(f"--offset must be seconds into the recording, not {self.offset_s:g}.")
         # Plain types, whatever was passed: these go into run.json.
         object.__setattr__(self, "epoch_s", self.epoch_s and float(self.epoch_s))
-        object.__setattr__(self, "offset_s", float(self.offset_s))
+        object.__setattr__(
+            self, "offset_s", None if self.offset_s is None else float(self.offset_s)
+        )
         object.__setattr__(self, "nrem", self._named())
 
     def changes(self) -> list[tuple[float, bool]]:
         """The times at which NREM starts and stops."""
         return self.read().changes
 
-    def read(self) -> Scoring:
-        """The changes, with notes on what had to be assumed."""
-        path, notes = Path(self.path), list[str]()
-        with open_binary(path) as file:
-            is_edf = file.read(8) == b"0       "
-        known = KNOWN | {key for key in map(stage_key, self._named()) if not is_code(key)}
-        scored = sorted(
-            self._annotations(path, known)
-            if is_edf
-            else StageTable(path, self.epoch_s, known, notes).scored()
-        )
-        nrem = self._nrem_stages({each.stage for each in scored}, path, notes)
+    @property
+    def is_file(self) -> bool:
+        return isinstance(self.path, str | PathLike)
+
+    @property
+    def name(self) -> str:
+        return os.fspath(self.path) if self.is_file else "The YASA hypnogram"
+
+    def read(self, start: datetime | None = None) -> Scoring:
+        """The changes, with notes on what had to be assumed. `start` is the recording's."""
+        notes: list[str] = []
+        reading = self._reading(notes)
+        scored, shift_s = sorted(reading.stages), self._offset_s(reading, start, notes)
+        nrem = self._nrem_stages({each.stage for each in scored}, self.name, notes)
         changes: list[tuple[float, bool]] = []
         for onset_s, end_s, _ in (each for each in scored if each.stage in nrem):
-            onset_s, end_s = onset_s + self.offset_s, end_s + self.offset_s
+            onset_s, end_s = onset_s + shift_s, end_s + shift_s
             if changes and onset_s <= changes[-1][0] + 1e-6:
                 end_s = max(end_s, changes.pop()[0])
             else:
                 changes.append((onset_s, True))
             changes.append((end_s, False))
         last, is_open_ended = scored[-1], math.isinf(scored[-1].end_s)
-        end_s = (last.onset_s if is_open_ended else last.end_s) + self.offset_s
+        end_s = (last.onset_s if is_open_ended else last.end_s) + shift_s
         changes = [change for change in changes if math.isfinite(change[0])]
-        stages = [Scored(at_s + self.offset_s, to_s + self.offset_s, s) for at_s, to_s, s in scored]
-        return Scoring(str(path), changes, end_s, is_open_ended, notes, stages, nrem)
+        stages = [Scored(at_s + shift_s, to_s + shift_s, s) for at_s, to_s, s in scored]
+        return Scoring(self.name, changes, end_s, is_open_ended, notes, stages, nrem)
 
     def _named(self) -> tuple[str, ...]:
         many = isinstance(self.nrem, Iterable) and not isinstance(self.nrem, str)
         names = self.nrem if many and isinstance(self.nrem, Iterable) else str(self.nrem).split(",")
         return tuple(name for each in names if (name := str(each).strip()))
 
-    def _annotations(self, path: Path, known: Set[str]) -> list[Scored]:
-        import edfio
+    def _reading(self, notes: list[str]) -> Reading:
+        source: Any = self.path
+        if not self.is_file:
+            return read_yasa(source.hypno, 1 / source.sampling_frequency, source.start)
+        path, named = Path(source), set(map(stage_key, self._named()))
+        with open_binary(path) as file:
+            head = file.read(8)
+        if head == b"0       ":
+            return read_annotations(path, KNOWN | named, self.epoch_s or DEFAULT_EPOCH_S, notes)
+        known = KNOWN | {key for key in named if not is_code(key)}
+        asked = Request(path, self.epoch_s, known, bool(named), notes)
+        if head.startswith(b"MATLAB "):
+            return read_accusleep_mat(asked)
+        if (text := read_small(path)).lstrip().startswith("<"):
+            return read_xml(path, text)
+        return read_export(asked, text) or StageTable(path, self.epoch_s, known, notes).read()
 
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                annotations = edfio.read_edf(path, header_encoding="latin-1").annotations
-        except (ValueError, IndexError, ZeroDivisionError) as error:
-            raise UserError(f"{path} is not a sound EDF+ file: {error}") from None
-        known = known | set(map(stage_key, self._named()))
-        stages = [each for each in annotations if stage_key(each.text) in known]
-        if not stages:
-            raise UserError(
-                f'{path} has no annotation that is a sleep stage, like "Sleep stage 2".'
+    def _offset_s(self, reading: Reading, start: datetime | None, notes: list[str]) -> float:
+        if self.offset_s is not None or not reading.start:
+            return self.offset_s or 0
+        if not start:
+            notes.append(
+                f"{self.name} starts at {reading.start}, but the recording does not say when it "
+                f"does. That is taken to be {reading.start_s:g} s into it (--offset)."
             )
-        last_s = stages[-1].onset + (self.epoch_s or DEFAULT_EPOCH_S)
-        following_s = [*(each.onset for each in stages[1:]), last_s]
-        return [
-            Scored(s.onset, s.onset + s.duration if s.duration else next_s, stage_key(s.text))
-            for s, next_s in zip(stages, following_s, strict=True)
-        ]
+            return 0
+        found_s = offset_s(reading.start, start, notes, self.name)
+        if max(each.end_s for each in reading.stages) + found_s - reading.start_s <= 0:
+            raise UserError(
+                f"{self.name} starts at {reading.start}, and ends before the recording starts at "
+                f"{start:%H:%M:%S}. If it is of this recording, place it with --offset."
+            )
+        if abs(found_s - reading.start_s) >= 1:
+            notes.append(
+                f"{self.name} starts at {reading.start}, and the recording at {start:%H:%M:%S}. So "
+                f"it is placed {found_s:.0f} s into the recording (--offset)."
+            )
+        return found_s - reading.start_s
 
-    def _nrem_stages(self, stages: set[str], path: Path, notes: list[str]) -> set[str]:
+    def _nrem_stages(self, stages: set[str], path: str, notes: list[str]) -> set[str]:
         if not self._named():
             if unknown := stages - KNOWN:
                 raise UserError(

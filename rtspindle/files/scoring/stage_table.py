@@ -2,17 +2,32 @@
 
 import math
 import re
+import statistics
 from collections.abc import Set
 from itertools import accumulate, pairwise
 from pathlib import Path
 
 from rtspindle.errors import UserError
 from rtspindle.files import titles as title
-from rtspindle.files.scoring.stages import Scored, is_code, stage_key
-from rtspindle.text import Row, check_decimal_marks, number, read_rows
-
-DEFAULT_EPOCH_S = 30.0
-LONGEST_S = 1e8
+from rtspindle.files.clock import HOUR_S, Moment, parse_moment
+from rtspindle.files.scoring.alignment import elapsed_s
+from rtspindle.files.scoring.stages import (
+    DEFAULT_EPOCH_S,
+    LONGEST_S,
+    Reading,
+    Scored,
+    by_epoch,
+    is_code,
+    stage_key,
+)
+from rtspindle.text import (
+    Row,
+    check_decimal_marks,
+    is_error_cell,
+    number,
+    numbered_lines,
+    read_rows,
+)
 
 _TITLE_LINES = 50
 _ROLES = {
@@ -33,32 +48,43 @@ _LAYOUTS = (
 
 
 class StageTable:
-    """`known` are the stages that cannot be titles. What had to be assumed is added to `notes`."""
+    """`known` are the stages that cannot be titles. What had to be assumed is added to `notes`.
+
+    `table` is the titles and the rows, where a program's own layout has been taken apart already.
+    """
 
     def __init__(
-        self, path: Path, epoch_s: float | None, known: Set[str], notes: list[str]
+        self,
+        path: Path,
+        epoch_s: float | None,
+        known: Set[str],
+        notes: list[str],
+        table: tuple[list[str], list[Row]] | None = None,
     ) -> None:
         self._path, self._epoch_s, self._known, self._notes = path, epoch_s, known, notes
-        rows = [(line, _rejoin_stage(cells)) for line, cells in read_rows(path)]
-        self._titles, self._rows = self._split(rows)
+        self._titles, self._rows = table or self._split(_stage_rows(path, known))
         self._filled = [row for row in self._rows if row[1]]
         if not self._filled:
             raise UserError(f"{path} has no sleep stages. {_LAYOUTS}")
         self._places = self._titled_places() or self._untitled_places()
 
-    def scored(self) -> list[Scored]:
+    def read(self) -> Reading:
         places = self._places
         if len(places) == 1:
-            return self._by_line()
+            return Reading(self._by_line())
+        clock = self._clock("onset")
         if "epoch" in places and not self._has_times():
-            spans = self._by_epoch()
+            spans = self._by_epoch(clock)
         elif self._epoch_s:
             raise UserError(f"{self._path} gives its own times, so --epoch would have no effect.")
         else:
-            spans = self._by_time()
+            spans = self._by_clock(clock) if clock else self._by_time()
         self._check_order(spans)
         stages = (stage_key(self._cell(cells, "stage")) for _, cells in self._filled)
-        return [Scored(*span, stage) for span, stage in zip(spans, stages, strict=True)]
+        scored = [Scored(*span, stage) for span, stage in zip(spans, stages, strict=True)]
+        # Times that count from 00:00:00, and have no date, are a stopwatch's.
+        is_of_day = clock and (clock[0].dates or abs(clock[0].seconds - spans[0][0]) > 1)
+        return Reading(scored, clock[0] if clock and is_of_day else None, spans[0][0])
 
     def _split(self, rows: list[Row]) -> tuple[list[str], list[Row]]:
         """The columns' titles, if there are any, and the rows under them."""
@@ -90,7 +116,7 @@ class StageTable:
         """A short word may be a stage that we do not know, and dropping it would shift the rest."""
         if not cells:
             return True
-        if self._is_stage_row(cells) or is_code(cells[0]):
+        if self._is_stage_row(cells) or is_code(cells[0]) or is_error_cell(cells[0]):
             return False
         if len(cells) > 1 or len(last) > 1:
             return not re.match(r"\d", cells[0])
@@ -98,6 +124,8 @@ class StageTable:
 
     def _titled_places(self) -> dict[str, int]:
         found = title.find_columns(self._titles, _ROLES)
+        if named := [place for place in found.get("stage", ()) if self._spells_stages(place)]:
+            found["stage"] = named  # and not the codes beside them
         places = title.one_each(found, self._titles, self._path)
         spare = [p for p, name in enumerate(self._titles) if name and p not in places.values()]
         if "stage" not in places and len(spare) == 1:
@@ -115,6 +143,12 @@ class StageTable:
                 'Name it "onset" or "epoch".'
             )
         return places
+
+    def _spells_stages(self, place: int) -> bool:
+        cells = [cells[place] for _, cells in self._filled if place < len(cells) and cells[place]]
+        return 2 * sum(
+            not is_code(cell) and stage_key(cell) in self._known for cell in cells
+        ) > len(cells)
 
     def _untitled_places(self) -> dict[str, int]:
         width = max(len(cells) for _, cells in self._filled)
@@ -138,7 +172,7 @@ class StageTable:
         return {"onset": 0, "stage": 1} if width == 2 else {"onset": 0, "duration": 1, "stage": 2}
 
     def _has_times(self) -> bool:
-        """Beside epoch numbers, a time of day is of no use."""
+        """Beside epoch numbers, a time of day tells only of the start and the epoch's length."""
         return "onset" in self._places and is_code(self._cell(self._filled[0][1], "onset"))
 
     def _by_line(self) -> list[Scored]:
@@ -151,18 +185,47 @@ class StageTable:
                 f"{self._path} has {len(blank)} blank line(s), from line {blank[0]}: "
                 "each is taken as an unscored epoch. Delete any that are not."
             )
-        epoch_s = self._epoch_s or DEFAULT_EPOCH_S
-        return [
-            Scored(index * epoch_s, (index + 1) * epoch_s, stage_key(self._cell(cells, "stage")))
-            for index, (_, cells) in enumerate(rows)
-        ]
+        stages = [self._cell(cells, "stage") for _, cells in rows]
+        return by_epoch(stages, self._epoch_s or DEFAULT_EPOCH_S)
 
-    def _by_epoch(self) -> list[tuple[float, float]]:
-        epochs, epoch_s = self._numbers("epoch"), self._epoch_s or DEFAULT_EPOCH_S
+    def _clock(self, role: str) -> list[Moment] | None:
+        """A column's times of day, if its first is one."""
+        cells = [(n, self._cell(cells, role)) for n, cells in self._filled if role in self._places]
+        if not cells or not parse_moment(cells[0][1]):
+            return None
+        moments = []
+        for line, cell in cells:
+            if not (moment := parse_moment(cell)):
+                raise UserError(f'{self._path}, line {line}: "{cell[:40]}" is no time of day.')
+            moments.append(moment)
+        return moments
+
+    def _by_clock(self, clock: list[Moment]) -> list[tuple[float, float]]:
+        lengths_s = None
+        if "duration" in self._places:
+            watches = self._clock("duration")
+            lengths_s = [w.seconds for w in watches] if watches else self._times_s("duration")
+        elif ends := self._clock("end"):
+            lengths_s = [elapsed_s(pair, [0])[0][1] for pair in zip(clock, ends, strict=True)]
+            usual_s = statistics.median(lengths_s)  # for the epoch in which the clock was changed
+            lengths_s = [usual_s if abs(s - usual_s) == HOUR_S else s for s in lengths_s]
+        onsets_s, changed_at = elapsed_s(clock, lengths_s)
+        if changed_at:
+            self._notes.append(
+                f"The clock of {self._path} jumps by an hour after {changed_at}. That is taken as "
+                "a change to or from summer time."
+            )
+        if not lengths_s:
+            return list(pairwise([*onsets_s, onsets_s[-1] + self._last_length_s(onsets_s)]))
+        return [(a, a + length_s) for a, length_s in zip(onsets_s, lengths_s, strict=True)]
+
+    def _by_epoch(self, clock: list[Moment] | None) -> list[tuple[float, float]]:
+        epochs = self._numbers("epoch")
+        epoch_s = self._epoch_s or _epoch_by_clock(epochs, clock or []) or DEFAULT_EPOCH_S
         if any(epoch % 1 or epoch < 0 for epoch in epochs):
             raise UserError(f'The epochs of {self._path} are not counts. Name times "onset".')
         first = min(epochs[0], 1)
-        if epochs[0] > 1:
+        if epochs[0] > 1 and not clock:
             self._notes.append(
                 f"{self._path} starts at epoch {epochs[0]:g}. Counted from 1, that is "
                 f"{(epochs[0] - 1) * epoch_s:g} s in (--offset)."
@@ -203,7 +266,7 @@ class StageTable:
             if (value := number(cell)) is None or not abs(value) < LONGEST_S:
                 raise UserError(
                     f'{self._path}, line {line}: "{cell[:40]}" is no {role}. '
-                    "Give times in seconds from the start of the recording."
+                    "Give times in seconds from the start of the recording, or all as hh:mm:ss."
                 )
             values.append(value)
         return values
@@ -223,9 +286,47 @@ class StageTable:
             )
 
 
+def _stage_rows(path: Path, known: Set[str]) -> list[Row]:
+    """With what the spaces have cut up put together again."""
+    rows, lines = read_rows(path), dict(numbered_lines(path))
+    return [
+        (at, [lines[at].strip()])
+        if len(cells) > 1 and "\t" not in lines[at] and stage_key(lines[at]) in known
+        else (at, _rejoin_stage(_rejoin_moment(cells)))
+        for at, cells in rows
+    ]
+
+
+def _epoch_by_clock(epochs: list[float], clock: list[Moment]) -> float | None:
+    """The mean of the ordinary steps, since whole seconds show 2.5 s as 2 and 3 in turn."""
+    counts = [b - a for a, b in pairwise(epochs)]
+    steps_s = [
+        (b.seconds - a.seconds) / n
+        for (a, b), n in zip(pairwise(clock), counts, strict=False)
+        if n > 0
+    ]
+    usual_s = statistics.median_low(steps_s) if steps_s else 0
+    if usual_s <= 0:
+        return None
+    return round(statistics.mean(each for each in steps_s if abs(each - usual_s) <= 1), 1)
+
+
+def _rejoin_moment(cells: list[str]) -> list[str]:
+    """Where spaces separate the columns, `11:58:00 PM` has been cut in two."""
+    joined: list[str] = []
+    for cell in cells:
+        if joined and cell.upper() in ("AM", "PM") and parse_moment(joined[-1]):
+            joined[-1] += f" {cell}"
+        else:
+            joined.append(cell)
+    return joined
+
+
 def _rejoin_stage(cells: list[str]) -> list[str]:
     """Where spaces separate the columns, `Sleep stage 2` has been cut in three."""
     start = len(cells) - 2
+    if start >= 0 and [cell.lower() for cell in cells[start:]] == ["non", "rem"]:
+        return [*cells[:start], "non rem"]
     if start >= 0 and cells[-1].lower() == "stage" and cells[start].lower() == "sleep":
         return [*cells[:start], "sleep stage"]
     if start >= 0 and [cell.lower() for cell in cells[start:]] == ["movement", "time"]:

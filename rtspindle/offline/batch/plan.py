@@ -135,7 +135,9 @@ def _located(kind: Kind, name: PathArgument | None) -> PathArgument | None:
 
 def _hypnogram(options: Options, paths: Sequence[Path]) -> Hypnogram | None:
     given = options.get("hypnogram")
-    hypnogram = Hypnogram(given) if isinstance(given, str | os.PathLike) else given
+    hypnogram = given if given is None or isinstance(given, Hypnogram) else Hypnogram(given)
+    if hypnogram and not hypnogram.is_file:
+        raise UserError("A batch reads its hypnograms from files. Give a path with {stem} in it.")
     if hypnogram and len({_beside(hypnogram, path).path for path in paths}) < len(paths):
         raise UserError("Each recording needs its own hypnogram. Put {stem} in its path.")
     return hypnogram
