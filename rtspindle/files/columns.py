@@ -149,7 +149,8 @@ class ColumnRecording(Recording):
         filled = len(self._dialect.filled(line))
         if not filled:
             return []
-        if is_event_row(cells, [column for column in self._numeric if column != self._dated]):
+        sampled = [column for column in self._numeric if column != self._dated]
+        if is_event_row(cells, sampled, is_dated=self._dated is not None):
             self.note_on("Rows that have an event and no samples are passed over.")
             return []
         where = f"{self._path}, line {line_number}"
@@ -186,9 +187,11 @@ class ColumnRecording(Recording):
             return
         cells = [self._dialect.cells(line) for _, line in lines]
         rows = [
-            row for row in cells if len(row) > timed[0] and not is_event_row(row, self._numeric)
+            row
+            for row in cells
+            if len(row) > timed[0] and not is_event_row(row, self._numeric, is_dated=True)
         ]
-        times_s = np.array([number(dated_seconds(row[timed[0]])) or math.nan for row in rows])
+        times_s = np.array([number(dated_seconds(row[timed[0]])) for row in rows], float)
         found = rate_of(Mender().mend(times_s)) if np.isfinite(times_s).all() else None
         if (
             found

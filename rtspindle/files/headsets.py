@@ -5,12 +5,14 @@ from dataclasses import replace
 from datetime import datetime
 from itertools import pairwise
 
+from rtspindle.files.clock import parse_moment
+from rtspindle.files.titles import words
 from rtspindle.sources.channels import ChannelInfo
 from rtspindle.text import number
 
 _EPOCH = datetime(1970, 1, 1)
 _LEAST_ROWS = 20
-_MUSE_EEG = "RAW_"
+_MUSE_EEG = "raw "
 
 
 def is_event(cell: str) -> bool:
@@ -18,14 +20,15 @@ def is_event(cell: str) -> bool:
     return cell.lstrip().startswith("/")
 
 
-def is_event_row(cells: Sequence[str], numeric: Sequence[int]) -> bool:
-    """Whether it has no samples, and an event after their place. Without, a sample was lost."""
+def is_event_row(cells: Sequence[str], numeric: Sequence[int], *, is_dated: bool) -> bool:
+    """Whether it has no samples, but a date or an event. With neither, a sample was lost."""
     if not numeric or any(cell.strip() for at, cell in enumerate(cells) if at in numeric[1:]):
         return False
     first = cells[numeric[0]].strip() if numeric[0] < len(cells) else ""
     is_stamp = numeric[0] == 0 and len(numeric) > 1
-    after = cells[numeric[-1] + 1 :]
-    return (is_stamp or not first) and any(map(is_event, after))
+    if is_dated:
+        return not first
+    return (is_stamp or not first) and any(map(is_event, cells))
 
 
 def sparse_columns(rows: Sequence[Sequence[str]], numeric: Sequence[int]) -> list[int]:
@@ -49,17 +52,18 @@ def dated_seconds(cell: str) -> str:
     try:
         moment = datetime.fromisoformat(cell.strip())
     except ValueError:
-        return cell
+        time_of_day = parse_moment(" ".join(cell.split()[-2:])) or parse_moment(cell.split()[-1])
+        return repr(time_of_day.seconds) if time_of_day else cell
     return repr((moment.replace(tzinfo=None) - _EPOCH).total_seconds())
 
 
 def with_headset_types(channels: list[ChannelInfo]) -> list[ChannelInfo]:
     """Mind Monitor has band powers beside its EEG, which are named for the same sites."""
-    if not any(each.label.startswith(f"{_MUSE_EEG}TP") for each in channels):
+    if not any(words(each.label).startswith(f"{_MUSE_EEG}tp") for each in channels):
         return channels
     return [
         replace(each, unit="uV")
-        if each.label.startswith(_MUSE_EEG)
+        if words(each.label).startswith(_MUSE_EEG)
         else replace(each, type="other")
         for each in channels
     ]

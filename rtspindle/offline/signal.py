@@ -193,9 +193,8 @@ class Signal:
             error.rate_hz = declared
             raise error
         if not (rate_hz := given or declared):
-            raise UserError(
-                f"{self.name} does not state its sampling rate. Give it with --rate HZ."
-            )
+            fault = f"{self.name} does not state its sampling rate. Give it with --rate HZ."
+            raise UserError(" ".join([fault, *self.recording.notes]))
         if not 1e-3 <= rate_hz <= MAX_RATE_HZ:
             raise UserError(f"{self.name} is at {rate_hz:g} Hz, which is no rate for EEG.")
         return float(rate_hz)

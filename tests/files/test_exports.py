@@ -149,6 +149,10 @@ def test_one_that_does_not_fit_is_told(tmp_path):
     assert (other.changes, "same night?" in " ".join(other.assumptions)) == (NREM, True)
 
 
+def test_one_without_nrem_is_told(tmp_path):
+    assert "no NREM" in " ".join(read(tmp_path, "W\nREM\n").assumptions)
+
+
 def test_short_epochs_are_told_from_the_clock(tmp_path):
     stages = ["Wake"] * 40 + ["Non REM"] * 41
     times = (START + timedelta(seconds=2.5 * n) for n in range(81))
@@ -164,6 +168,7 @@ def test_accusleep_and_visbrain_codes(tmp_path):
     assert Hypnogram(tmp_path / "labels.mat").changes() == [(2.5, True), (7.5, False)]
     table = "brain_state,confidence_score\n2,0.9\n3,0.8\n-1,0.1\n"
     assert read(tmp_path, table, epoch_s=4).changes == [(4, True), (8, False)]
+    assert read(tmp_path, "Note; Brain State\na;2\nb;3\n").changes == [(2.5, True), (5, False)]
     assert read(tmp_path, table, nrem=2).changes == [(0, True), (2.5, False)]
     (tmp_path / "stages_description.txt").write_text("time 30.0\nW 0\nN2 7\nArt -1\n")
     assert read(tmp_path, "0\n7\n-1\n").changes == [(30, True), (60, False)]
@@ -210,6 +215,7 @@ def test_an_annotation_that_is_not_understood_is_named_and_never_wake(tmp_path):
         (WITH_CLOCKS["remlogic"].replace("SLEEP-S1", "SLEEP-X"), "differ between labs: x"),
         ("time,stage\n23:00:00,W\nlater,N2\n", 'line 3: "later" is no time of day'),
         ("#REF!\nW\nN2\n", "differ between labs: #ref!"),
+        (WITH_CLOCKS["nsrr"].replace("23.58.30", "late"), "late. is no time of day"),
         ('{"values": 3}', "JSON of a YASA"),
     ],
 )

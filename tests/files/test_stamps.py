@@ -120,6 +120,19 @@ def test_mind_monitor(tmp_path):
     assert (samples[:, 0].tolist(), signal.recording.start) == ((INDEX + 0.5).tolist(), began)
 
 
+@pytest.mark.parametrize("date", ["%Y-%m-%d", "%d/%m/%Y", "%d %b %Y"])
+@pytest.mark.parametrize("event", ["/muse/elements/blink", ""])
+def test_mind_monitor_after_a_spreadsheet(tmp_path, date, event):
+    lines = ["timestamp,elements,delta_tp9,raw_tp9"]
+    for n in range(900):
+        at = datetime(2024, 2, 1, 23, 59, 58) + timedelta(seconds=n / 200)
+        stamp = f"{at:{date} %T.%f}"
+        lines += [f"{stamp},{event},,", ",,,"] * (n % 100 == 3) + [f"{stamp},,0.5,{n % 9}.5"]
+    (path := tmp_path / "a.csv").write_text("\n".join(lines))
+    signal, samples, gaps = opened(path)
+    assert (signal.labels, signal.rate_hz, len(samples), gaps) == (["raw_tp9"], 200, 900, [])
+
+
 def test_openbci(tmp_path):
     head = "%OpenBCI Raw EXG Data\n%Number of channels = 1\n%Sample Rate = 200 Hz\n"
     titles = "Sample Index, EXG Channel 0, Accel Channel 0, Timestamp, Timestamp (Formatted)\n"

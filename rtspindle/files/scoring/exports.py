@@ -16,6 +16,7 @@ from rtspindle.errors import UserError
 from rtspindle.files.clock import Moment, known_start
 from rtspindle.files.scoring.stage_table import StageTable
 from rtspindle.files.scoring.stages import KNOWN, LONGEST_S, Reading, by_epoch, stage_key
+from rtspindle.files.titles import ONSET, TIME, find_columns, words
 from rtspindle.text import Row, is_comment, number, read_rows, read_small
 
 _ACCUSLEEP = {"1": "REM", "2": "Wake", "3": "NREM", "4": "?", "-1": "?"}
@@ -126,9 +127,14 @@ def _domino(asked: Request, lines: list[tuple[int, str]]) -> Reading | None:
 
 
 def _accusleep_csv(asked: Request, lines: list[tuple[int, str]]) -> Reading | None:
-    if not re.fullmatch(r'"?brain_state"?([,;\t]"?confidence_score"?)?', lines[0][1].strip()):
+    if "brain state" not in words(lines[0][1]):
         return None
-    return _accusleep(asked, [cells[0] for _, cells in read_rows(asked.path)[1:] if cells])
+    titles, *rows = (cells for _, cells in read_rows(asked.path) if cells)
+    names = [words(each) for each in titles]
+    if "brain state" not in names or find_columns(titles, {"time": [ONSET, TIME, "epoch"]}):
+        return None
+    place = names.index("brain state")
+    return _accusleep(asked, ["".join(cells[place : place + 1]) for cells in rows])
 
 
 def _accusleep(asked: Request, codes: list[str]) -> Reading:
@@ -162,10 +168,13 @@ def _visbrain_codes(asked: Request, lines: list[tuple[int, str]]) -> Reading | N
 
 def _visbrain_ends(asked: Request, lines: list[tuple[int, str]]) -> Reading | None:
     """`stage end`, under any lines that start with *."""
-    body = [(at, line) for at, line in lines if not line.startswith("*")]
+    lines = [(at, line.replace('"', "")) for at, line in lines]
+    marked = [at for at, line in lines if re.match(r"\*(Duration_sec|Datafile)", line)]
+    is_marked = bool(marked) or lines[0][1].startswith("*")
+    head = max(marked, default=0)
+    body = [(at, line) for at, line in lines if at > head and not line.startswith("*")]
     found = [(at, re.fullmatch(r"([^\d\s].*?)[\t;, ]+(\d[\d.,]*)\s*", line)) for at, line in body]
     rows = [(at, list(match.groups())) for at, match in found if match]
-    is_marked = lines[0][1].startswith("*")
     if not rows or (len(rows) < len(body) and not is_marked):
         return None
     if len(rows) < len(body):

@@ -147,6 +147,8 @@ class Hypnogram:
             else:
                 changes.append((onset_s, True))
             changes.append((end_s, False))
+        if not changes:
+            notes.append(f"{self.name} has no NREM sleep, so the gate stays shut throughout.")
         last, is_open_ended = scored[-1], math.isinf(scored[-1].end_s)
         end_s = (last.onset_s if is_open_ended else last.end_s) + shift_s
         changes = [change for change in changes if math.isfinite(change[0])]

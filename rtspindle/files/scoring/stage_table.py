@@ -3,7 +3,7 @@
 import math
 import re
 import statistics
-from collections.abc import Set
+from collections.abc import Callable, Set
 from itertools import accumulate, pairwise
 from pathlib import Path
 
@@ -124,8 +124,9 @@ class StageTable:
 
     def _titled_places(self) -> dict[str, int]:
         found = title.find_columns(self._titles, _ROLES)
-        if named := [place for place in found.get("stage", ()) if self._spells_stages(place)]:
-            found["stage"] = named  # and not the codes beside them
+        for fits in (self._is_word, self._is_known):  # names, and not the codes beside them
+            if named := [place for place in found.get("stage", ()) if self._mostly(fits, place)]:
+                found["stage"] = named
         places = title.one_each(found, self._titles, self._path)
         spare = [p for p, name in enumerate(self._titles) if name and p not in places.values()]
         if "stage" not in places and len(spare) == 1:
@@ -144,11 +145,15 @@ class StageTable:
             )
         return places
 
-    def _spells_stages(self, place: int) -> bool:
+    def _is_word(self, cell: str) -> bool:
+        return not is_code(cell)
+
+    def _is_known(self, cell: str) -> bool:
+        return not is_code(cell) and stage_key(cell) in self._known
+
+    def _mostly(self, fits: Callable[[str], bool], place: int) -> bool:
         cells = [cells[place] for _, cells in self._filled if place < len(cells) and cells[place]]
-        return 2 * sum(
-            not is_code(cell) and stage_key(cell) in self._known for cell in cells
-        ) > len(cells)
+        return 2 * sum(map(fits, cells)) > len(cells)
 
     def _untitled_places(self) -> dict[str, int]:
         width = max(len(cells) for _, cells in self._filled)

@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element, ParseError
 from defusedxml import DefusedXmlException, ElementTree
 
 from rtspindle.errors import UserError
-from rtspindle.files.clock import parse_moment
+from rtspindle.files.clock import Moment, parse_moment
 from rtspindle.files.scoring.stages import LONGEST_S, Reading, Scored, by_epoch, stage_key
 from rtspindle.text import number
 
@@ -28,14 +28,23 @@ def read_xml(path: Path, text: str) -> Reading:
     stages, start = [], None
     for event in root.iterfind("ScoredEvents/ScoredEvent"):
         concept = event.findtext("EventConcept", "").partition("|")[0]
-        if concept == "Recording Start Time":
-            start = parse_moment(event.findtext("ClockTime", ""))
-        elif event.findtext("EventType", "").startswith("Stages"):
+        if not start and (clock := " ".join(event.findtext("ClockTime", "").split())):
+            start = _start(event, clock, path)
+        if event.findtext("EventType", "").strip().startswith("Stages"):
             onset_s, duration_s = (_seconds(event, tag, path) for tag in ("Start", "Duration"))
             stages.append(Scored(onset_s, onset_s + duration_s, stage_key(concept)))
     if not stages:
         raise UserError(f"{path} is XML, but has no stages in the form of Compumedics or the NSRR.")
     return Reading(stages, start)
+
+
+def _start(event: Element, clock: str, path: Path) -> Moment | None:
+    """The NSRR gives a clock time to one event, which starts with the recording."""
+    if number(event.findtext("Start") or "0") != 0:
+        return None
+    if not (moment := parse_moment(clock)):
+        raise UserError(f'In the XML of {path}, the <ClockTime> "{clock[:40]}" is no time of day.')
+    return moment
 
 
 def _seconds(element: Element, tag: str, path: Path) -> float:

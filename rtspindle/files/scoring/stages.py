@@ -44,7 +44,7 @@ def stage_key(stage: str) -> str:
     if (code := number(stage)) is not None and not is_error_cell(stage):
         return UNSCORED if math.isnan(code) else f"{code:g}"
     joined = re.sub(r"[\s_-]", "", stage.lower())
-    bare = _DRESSING.sub("", joined) or joined
+    bare = _DRESSING.sub("", joined) or joined or stage.strip()
     for spelling, usual in _SPELLINGS.items():
         bare = bare.replace(spelling, usual)
     return "sws" if _THREE_OR_FOUR.fullmatch(bare) else f"s{bare}" if bare.isdigit() else bare
