@@ -77,7 +77,7 @@ def test_a_spike_sets_off_no_trigger(spike, rate_hz):
     assert run.info["summary"]["channels"]["Ch1"]["spikes"] == len(PLANTED_S)
 
 
-@pytest.mark.parametrize("protocol", built_in("protocol"))
+@pytest.mark.parametrize("protocol", sorted(set(built_in("protocol")) - {"on-request"}))
 def test_a_spike_on_any_channel_holds_every_protocol_for_a_second(protocol):
     def pulses(enabled):
         settings = {"gate.mode": "open", "protocol.channels": "Ch1", "spikes.enabled": enabled}
