@@ -13,7 +13,8 @@ from rtspindle.analysis.night import Night
 from rtspindle.analysis.pulses import BLINDED, is_blinded, pulses_of
 from rtspindle.analysis.reference.channel import Band, Floats
 from rtspindle.analysis.responses import Windows, measure_responses
-from rtspindle.analysis.traces import Trace, Traces, spans_of
+from rtspindle.analysis.trace import Track
+from rtspindle.analysis.traces import Traces, spans_of
 from rtspindle.config.load import PathArgument
 from rtspindle.engine.montage import find_label
 from rtspindle.errors import UserError
@@ -155,34 +156,31 @@ def _of_signals(
     coupled = _BURSTS if holds("coupling", coupling.HIGH_GAMMA_HZ) else ()
     if not 0 < len(thalamic) < len(night.channels):
         results.note(["thalamocortical"], "Skipped. Name some channels, not all, with --thalamus.")
-    drivers = {name: association.in_band(traces.load(name), sigma_hz) for name in thalamic}
     for done, channel in enumerate(night.channels, 1):
-        trace, spans = traces.load(channel), night.spans(channel, "spindle")
-        _around_spindles(trace, spans, sigma_hz, gamma_bands_hz, results, channel)
+        track, spans = traces.load(channel), night.spans(channel, "spindle")
+        _around_spindles(track, spans, sigma_hz, gamma_bands_hz, results, channel)
         onsets_s = spans[:, 0]
-        if (
-            night.config.spindle.vetoes.antiphase
-            and (depth_uv := traces.subtracted(channel)) is not None
-        ):
-            onsets_s = coupling.reversed_at(trace, depth_uv, onsets_s)
-        results.add("onset_phase", coupling.onset_phase(trace, onsets_s), channel=channel)
+        if night.config.spindle.vetoes.antiphase and traces.is_pair(channel):
+            onsets_s = coupling.reversed_at(traces.load(channel, with_depth=True), onsets_s)
+        results.add("onset_phase", coupling.onset_phase(track, onsets_s), channel=channel)
         for kind in coupled:
             onsets_s, band_hz = (
                 night.spans(channel, kind)[:, 0],
                 getattr(night.config, kind).band_hz,
             )
-            rows = coupling.phase_amplitude(trace, onsets_s, band_hz, night.config.seed)
+            rows = coupling.phase_amplitude(track, onsets_s, band_hz, night.config.seed)
             results.add("coupling", rows, channel=channel, trial_type=kind)
-        if drivers and channel not in drivers:
-            cortex = association.in_band(trace, sigma_hz)
-            for name, driver in drivers.items():
-                rows = association.thalamocortical(driver, cortex, spans)
-                results.add("thalamocortical", rows, thalamus=name, channel=channel)
+        for name in thalamic if channel not in thalamic else ():
+            driver, cortex = (
+                association.in_band(each, sigma_hz) for each in (traces.load(name), track)
+            )
+            rows = association.thalamocortical(driver, cortex, spans)
+            results.add("thalamocortical", rows, thalamus=name, channel=channel)
         on_progress(done / len(night.channels))
 
 
 def _around_spindles(
-    trace: Trace,
+    track: Track,
     spans: Floats,
     sigma_hz: Band,
     gamma_bands_hz: Sequence[Band],
@@ -190,9 +188,9 @@ def _around_spindles(
     channel: str,
 ) -> None:
     onsets_s = spans[:, 0]
-    bins = results.add("sigma_bins", density.sigma_bins(trace, onsets_s, sigma_hz), channel=channel)
+    bins = results.add("sigma_bins", density.sigma_bins(track, onsets_s, sigma_hz), channel=channel)
     results.add("sigma_correlation", density.sigma_correlation(bins), channel=channel)
     results.add("sigma_by_width", density.sigma_by_width(bins), channel=channel)
     for band_hz in gamma_bands_hz:
-        rows = coupling.gamma_before_onset(trace, spans, band_hz)
+        rows = coupling.gamma_before_onset(track, spans, band_hz)
         results.add("gamma_before_onset", rows, channel=channel)

@@ -1,7 +1,8 @@
 """How well the engine agrees with the offline method that its preset is named for."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -10,10 +11,11 @@ from typing import TYPE_CHECKING, Unpack
 import numpy as np
 
 from rtspindle.analysis.calibrate import write_calibration
-from rtspindle.analysis.reference import Channel, Found, Method, method_of
+from rtspindle.analysis.reference import Channel, Found, Method, Pool, method_of
 from rtspindle.analysis.reference.channel import Floats, Mask
 from rtspindle.analysis.score import Agreement, pair_spans
-from rtspindle.analysis.traces import Trace, Traces, open_traces, spans_of
+from rtspindle.analysis.trace import Trace
+from rtspindle.analysis.traces import Traces, open_traces, spans_of
 from rtspindle.config.load import PathArgument, amend, merge, validate
 from rtspindle.errors import UserError
 from rtspindle.offline.detect import Job, Options, Source, prepare
@@ -115,20 +117,19 @@ def compare_job(
     return Comparison(totals, tuple(dict.fromkeys(notes)), run)
 
 
-def match_events(
-    confirmed: "pd.DataFrame", found: Sequence[Found], trace: Trace, warmup_s: float
-) -> Match:
+def counted(spans_s: Floats, trace: Trace, warmup_s: float) -> Mask:
+    """Which events start after the warm-up, and have their middle in a stretch's own NREM."""
+    middles_s = spans_s.mean(axis=1)
+    is_in_nrem = trace.nrem[trace.samples_at(middles_s - trace.start_s)]
+    return np.asarray(trace.owns(middles_s) & is_in_nrem & (spans_s[:, 0] >= warmup_s))
+
+
+def match_events(confirmed: "pd.DataFrame", theirs: Sequence[Found]) -> Match:
     """Match one channel's confirmed events of one kind with the reference's."""
-
-    def counted(spans: Floats) -> Mask:
-        return trace.nrem[trace.samples_at(spans.mean(axis=1))] & (spans[:, 0] >= warmup_s)
-
-    confirmed = confirmed[counted(spans_of(confirmed))]
     ours, triggers_s = spans_of(confirmed), confirmed["trigger"].to_numpy(float)
-    spans = np.array([(each.onset_s, each.end_s) for each in found]).reshape(-1, 2)
-    theirs = [each for each, counts in zip(found, counted(spans), strict=True) if counts]
+    spans = np.array([(each.onset_s, each.end_s) for each in theirs]).reshape(-1, 2)
     differences_s, lags_s = [], []
-    for row, index in pair_spans(ours, spans[counted(spans)]):
+    for row, index in pair_spans(ours, spans):
         event, trigger_s = theirs[index], float(triggers_s[row])
         differences_s.append(float(ours[row, 0]) - event.onset_s)
         if not math.isnan(trigger_s):
@@ -156,14 +157,37 @@ def _check_for_nrem(run: Run, warmup_s: float, source: str) -> None:
 def _match_channel(
     run: Run, traces: Traces, name: str, method: Method, warmup_s: float, notes: list[str]
 ) -> dict[str, Match]:
-    trace = traces.load(name)
-    if not trace.nrem.any():
-        notes.append(f"{name} is left out: it was flagged throughout NREM.")
-        return {}
-    polarity = run.info["summary"]["channels"][name]["polarity"]
-    channel = Channel(trace.uv, trace.rate_hz, trace.nrem, polarity, traces.subtracted(name), notes)
+    track, polarity = (
+        traces.load(name, with_depth=True),
+        run.info["summary"]["channels"][name]["polarity"],
+    )
+    pool = Pool(step=len(track)) if len(track) > 1 else None
+
+    def find() -> Iterator[tuple[Trace, dict[str, list[Found]]]]:
+        for trace in track:
+            nrem = np.zeros_like(trace.nrem)
+            nrem[trace.own] = trace.nrem[trace.own]
+            if nrem.any():
+                if pool:
+                    pool.begin_stretch()
+                channel = Channel(
+                    trace.uv, trace.rate_hz, nrem, polarity, trace.depth_uv, notes, pool
+                )
+                yield trace, {kind: detect(channel) for kind, detect in method.items()}
+
+    if pool:
+        deque(find(), maxlen=0)
+        pool.close()
     own = run.events[(run.events["channel"] == name) & (run.events["status"] == "confirmed")]
-    return {
-        kind: match_events(own[own["trial_type"] == kind], find(channel), trace, warmup_s)
-        for kind, find in method.items()
-    }
+    ours: dict[str, list[Hashable]] = {kind: [] for kind in method}
+    theirs: dict[str, list[Found]] = {}
+    for trace, found in find():
+        for kind, events in found.items():
+            rows = own[own["trial_type"] == kind]
+            ours[kind] += list(rows.index[counted(spans_of(rows), trace, warmup_s)])
+            times_s = np.reshape(events, (-1, 3)) + trace.start_s
+            kept_s = times_s[counted(times_s[:, :2], trace, warmup_s)]
+            theirs.setdefault(kind, []).extend(map(Found._make, kept_s.tolist()))
+    if not theirs:
+        notes.append(f"{name} is left out: it was flagged throughout NREM.")
+    return {kind: match_events(own.loc[ours[kind]], events) for kind, events in theirs.items()}

@@ -10,10 +10,12 @@ from numpy.typing import NDArray
 from scipy import signal
 
 from rtspindle.analysis.measures.coupling import HIGHEST_SHARE
+from rtspindle.analysis.moments import Moments
 from rtspindle.analysis.night import Night
 from rtspindle.analysis.reference.channel import Band, Floats
 from rtspindle.analysis.reference.filters import analytic, both_ways, butterworth
-from rtspindle.analysis.traces import Trace, Traces, spans_of
+from rtspindle.analysis.trace import Trace
+from rtspindle.analysis.traces import Traces, spans_of
 from rtspindle.config import Config
 from rtspindle.errors import UserError
 
@@ -86,19 +88,26 @@ def measure_responses(
     places = pd.Series(channel, pulses.index) if channel else pulses["channel"]
     for place, own in pulses.groupby(places.fillna("").to_numpy()):
         names = [str(place)] if place else cueing
-        trace, onsets_s = traces.load_mean(names), own["onset"].to_numpy(float)
-        for trial_type, some in own.groupby("trial_type"):
-            phases = phases_at(trace, phase_band_hz(night.config, trial_type), some["onset"])
-            figures.loc[some.index, "phase_deg"] = np.degrees(phases)
-        is_sound = _is_sound(trace, onsets_s)
-        at, onsets_s = own.index[is_sound], onsets_s[is_sound]
-        spindles_s = _spindles_s(night, names)
-        for name, values in _curves(trace, night.config, spindles_s, onsets_s).items():
-            curves[name][at] = values
-        if "spindle" in night.config.detectors:
-            figures.loc[at, ["spindle", "spindle_after_s"]] = _following(
-                spindles_s, onsets_s, windows.spindle_s
-            )
+        spindles_s, usual_db = _spindles_s(night, names), Moments()
+        for trace in traces.load_mean(names):
+            sigma_db = _power_db(trace, night.config.spindle.band_hz)
+            usual_db.add(sigma_db[trace.own][trace.nrem[trace.own]])
+            here = own[trace.owns(own["onset"].to_numpy(float))]
+            for trial_type, some in here.groupby("trial_type"):
+                band_hz = phase_band_hz(night.config, trial_type)
+                phases = phases_at(trace, band_hz, some["onset"] - trace.start_s)
+                figures.loc[some.index, "phase_deg"] = np.degrees(phases)
+            here = here[_is_sound(trace, here["onset"].to_numpy(float) - trace.start_s)]
+            onsets_s = here["onset"].to_numpy(float)
+            times_s = onsets_s[:, None] - trace.start_s + TIMES_S
+            curves["wave"][here.index] = _waves(trace, times_s)
+            curves["sigma"][here.index] = _at(trace, sigma_db, times_s)
+            if "spindle" in night.config.detectors:
+                curves["spindle"][here.index] = trace.mask(spindles_s)[trace.samples_at(times_s)]
+                figures.loc[here.index, ["spindle", "spindle_after_s"]] = _following(
+                    spindles_s, onsets_s, windows.spindle_s
+                )
+        curves["sigma"][own.index] -= usual_db.mean if usual_db.count else np.nan
     figures["evoked_uv"] = _mean_within(curves["wave"], windows.evoked_s)
     figures["sigma_db"] = _mean_within(curves["sigma"], windows.spindle_s)
     return Responses(pd.concat([pulses, figures], axis=1), curves)
@@ -122,24 +131,15 @@ def _spindles_s(night: Night, channels: Sequence[str]) -> Floats:
     return spans_of(events[is_own & (events["status"] == "confirmed")])
 
 
-def _curves(
-    trace: Trace, config: Config, spindles_s: Floats, onsets_s: Floats
-) -> dict[str, Floats]:
-    times_s = onsets_s[:, None] + TIMES_S
+def _waves(trace: Trace, times_s: Floats) -> Floats:
     top_hz = min(_WAVE_TOP_HZ, HIGHEST_SHARE * trace.rate_hz)
     low_pass = signal.butter(4, top_hz, fs=trace.rate_hz, output="sos")
-    wave = _at(trace, both_ways(low_pass, trace.uv, trace.rate_hz), times_s)
-    power = np.abs(in_band(trace, config.spindle.band_hz)) ** 2
-    power_db = 10 * np.log10(np.maximum(power, 1e-12))
-    usual_db = power_db[trace.nrem].mean() if trace.nrem.any() else np.nan
-    in_spindle = np.zeros(len(trace.uv)) if "spindle" in config.detectors else np.nan * trace.uv
-    for start, end in trace.samples_at(spindles_s):
-        in_spindle[start:end] = 1
-    return {
-        "wave": wave - wave[:, TIMES_S < 0].mean(axis=1, keepdims=True),
-        "sigma": _at(trace, power_db, times_s) - usual_db,
-        "spindle": in_spindle[trace.samples_at(times_s)],
-    }
+    waves = _at(trace, both_ways(low_pass, trace.uv, trace.rate_hz), times_s)
+    return np.asarray(waves - waves[:, TIMES_S < 0].mean(axis=1, keepdims=True))
+
+
+def _power_db(trace: Trace, band_hz: Band) -> Floats:
+    return np.asarray(10 * np.log10(np.maximum(np.abs(in_band(trace, band_hz)) ** 2, 1e-12)))
 
 
 def _following(spindles_s: Floats, onsets_s: Floats, window_s: tuple[float, float]) -> Floats:

@@ -125,11 +125,17 @@ def match_spans(found: Spans, marked: Spans, min_overlap: float = 0.2) -> Agreem
 
 def pair_spans(found: Spans, marked: Spans, min_overlap: float = 0.2) -> list[tuple[int, int]]:
     """Rows of `found` and of `marked`, one to one. The best overlaps are paired first."""
-    pairs = []
+    pairs, order = [], np.argsort(found[:, 0], kind="stable")
+    firsts = np.searchsorted(np.maximum.accumulate(found[order, 1]), marked[:, 0])
+    stops = np.searchsorted(found[order, 0], marked[:, 1], "right")
     for index, (onset_s, end_s) in enumerate(marked):
-        shared = np.minimum(found[:, 1], end_s) - np.maximum(found[:, 0], onset_s)
-        overlaps = shared / (np.maximum(found[:, 1], end_s) - np.minimum(found[:, 0], onset_s))
-        pairs += [(-overlaps[row], row, index) for row in np.flatnonzero(overlaps >= min_overlap)]
+        rows = order[firsts[index] : stops[index]]  # no other can touch it
+        onsets_s, ends_s = found[rows].T
+        shared = np.minimum(ends_s, end_s) - np.maximum(onsets_s, onset_s)
+        overlaps = shared / (np.maximum(ends_s, end_s) - np.minimum(onsets_s, onset_s))
+        pairs += [
+            (-overlaps[at], rows[at], index) for at in np.flatnonzero(overlaps >= min_overlap)
+        ]
     partners, taken = {}, set()
     for _, row, index in sorted(pairs):
         if row not in taken and index not in partners:

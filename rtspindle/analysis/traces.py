@@ -1,19 +1,22 @@
-"""A recording's channels as a run saw them, whole, and one at a time."""
+"""A recording's channels as a run saw them, one at a time."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.signal import iirnotch, resample_poly, tf2sos
+from scipy.signal import resample_poly
 
-from rtspindle.analysis.reference.channel import Floats, Mask
+from rtspindle.analysis.reference.channel import Floats
 from rtspindle.analysis.reference.filters import both_ways
+from rtspindle.analysis.trace import Stretches, Trace, Track, mask_of
 from rtspindle.config import Config
+from rtspindle.dsp.design import notches
 from rtspindle.engine.montage import resolve_montage
 from rtspindle.messages import Gap
 from rtspindle.offline.signal import Signal
@@ -22,31 +25,17 @@ from rtspindle.runs.run import Run
 if TYPE_CHECKING:
     import pandas as pd
 
-_BATCH_VALUES = 1 << 22
+_BATCH_VALUES = 1 << 20
 _LEAST_RATE_HZ = 250  # to decimate to; high gamma must survive
-
-
-@dataclass(frozen=True)
-class Trace:
-    """One channel from the run's first sample on, gaps included."""
-
-    uv: Floats
-    """Through the montage and the mains notch. Missing samples are bridged by straight lines."""
-    rate_hz: float
-    sound: Mask
-    """Where it was neither missing nor flagged."""
-    nrem: Mask
-    """Where it was sound, and the gate was open."""
-
-    def samples_at(self, times_s: Floats) -> NDArray[np.intp]:
-        return np.clip(np.rint(times_s * self.rate_hz), 0, len(self.uv) - 1).astype(np.intp)
 
 
 class Traces:
     """Made by `open_traces`."""
 
     def __init__(self, signal: Signal, config: Config, run: Run, scratch: Path) -> None:
-        self.rate_hz, self._mains, self._run = signal.rate_hz, config.mains, run
+        self.rate_hz, self._notches = signal.rate_hz, _notches(config, signal.rate_hz)
+        self._flagged = {name: spans_of(rows) for name, rows in run.flags.groupby("channel")}
+        self._nrem = spans_of(run.states[run.states["trial_type"] == "nrem"])
         montage = resolve_montage(config.montage, signal.labels, signal.name)
         self._derivations = {each.name: each for each in montage.brain}
         self._paths = {label: scratch / str(index) for index, label in enumerate(signal.labels)}
@@ -57,66 +46,76 @@ class Traces:
             for path, column in zip(self._paths.values(), batch.T, strict=True):
                 with path.open("ab") as file:
                     file.write(column.tobytes())
-        self._reference = self._mean_of(montage.reference) if montage.reference else None
+        self._reference = scratch / "reference" if montage.reference else None
+        if self._reference:
+            with self._reference.open("wb") as file:
+                for start in range(0, self.samples, _BATCH_VALUES):
+                    stop = min(start + _BATCH_VALUES, self.samples)
+                    file.write(self._mean_of(montage.reference, start, stop).astype("f4").tobytes())
 
-    def load(self, name: str) -> Trace:
-        derivation = self._derivations[name]
-        uv = self._column(derivation.plus)
-        if derivation.weights:
-            uv[:] = 0
-            for label, weight in derivation.weights:
-                uv += weight * self._column(label)
-        elif derivation.minus:
-            uv -= self._column(derivation.minus)
-        elif self._reference is not None:
-            uv -= self._reference
-        flags, states = self._run.flags, self._run.states
-        sound = np.isfinite(uv) & ~self._mask(flags[flags["channel"] == name])
-        nrem = sound & self._mask(states[states["trial_type"] == "nrem"])
-        return Trace(self._prepared(uv), self.rate_hz, sound, nrem)
+    def load(self, name: str, *, with_depth: bool = False) -> Stretches:
+        return Stretches(partial(self._trace, name, with_depth), self.samples, self.rate_hz)
 
-    def load_mean(self, names: Sequence[str]) -> Trace:
+    @property
+    def mean_rate_hz(self) -> float:
+        return self.rate_hz / self._step
+
+    def load_mean(self, names: Sequence[str]) -> Track:
         """The mean of some channels, at a rate that is no higher than figures need."""
-        first = self.load(names[0])
+        return Stretches(partial(self._mean, names), self.samples, self.rate_hz, self._step)
+
+    def is_pair(self, name: str) -> bool:
+        return bool(self._derivations[name].minus)
+
+    @property
+    def _step(self) -> int:
+        return max(1, int(self.rate_hz // _LEAST_RATE_HZ))
+
+    def _trace(
+        self, name: str, with_depth: bool, start: int, stop: int, margins: tuple[int, int]
+    ) -> Trace:
+        derivation, depth_uv = self._derivations[name], None
+        terms = derivation.weights or [(derivation.plus, 1.0)]
+        uv = np.zeros(stop - start)
+        for label, weight in terms:
+            uv += weight * _read(self._paths[label], start, stop)
+        if derivation.minus:
+            minus_uv = _read(self._paths[derivation.minus], start, stop)
+            uv -= minus_uv
+            depth_uv = self._prepared(minus_uv) if with_depth else None
+        elif self._reference and not derivation.weights:
+            uv -= _read(self._reference, start, stop)
+        flagged, nrem = (
+            mask_of(spans_s * self.rate_hz - start, len(uv))
+            for spans_s in (self._flagged.get(name, np.empty((0, 2))), self._nrem)
+        )
+        sound = np.isfinite(uv) & ~flagged
+        uv = self._prepared(uv)
+        return Trace(uv, self.rate_hz, sound, sound & nrem, depth_uv, start, margins)
+
+    def _mean(self, names: Sequence[str], start: int, stop: int, margins: tuple[int, int]) -> Trace:
+        first, step = self._trace(names[0], False, start, stop, margins), self._step
         uv, sound, nrem = first.uv, first.sound, first.nrem
-        for other in map(self.load, names[1:]):
+        for other in (self._trace(name, False, start, stop, margins) for name in names[1:]):
             uv, sound, nrem = uv + other.uv, sound & other.sound, nrem & other.nrem
-        step = max(1, int(self.rate_hz // _LEAST_RATE_HZ))
-        uv = resample_poly((uv - uv.mean()) / len(names), 1, step, padtype="edge")
-        return Trace(np.asarray(uv, float), self.rate_hz / step, sound[::step], nrem[::step])
+        uv = np.asarray(resample_poly((uv - uv.mean()) / len(names), 1, step, padtype="edge"))
+        margins = margins[0] // step, math.ceil(margins[1] / step)
+        return Trace(
+            uv, self.mean_rate_hz, sound[::step], nrem[::step], None, start // step, margins
+        )
 
-    def subtracted(self, name: str) -> Floats | None:
-        """A bipolar pair's second contact, or None if the channel is no pair."""
-        minus = self._derivations[name].minus
-        return self._prepared(self._column(minus)) if minus else None
-
-    def _column(self, label: str) -> Floats:
-        uv = np.fromfile(self._paths[label], np.float32).astype(np.float64)
-        uv[np.isinf(uv)] = np.nan
-        return uv
-
-    def _mean_of(self, labels: tuple[str, ...]) -> Floats:
+    def _mean_of(self, labels: tuple[str, ...], start: int, stop: int) -> Floats:
         """As in the engine, it is spoiled only where half of them or more are missing."""
-        total, missing = np.zeros(self.samples), np.zeros(self.samples, np.int16)
+        total, missing = np.zeros(stop - start), np.zeros(stop - start, np.int16)
         for label in labels:
-            uv = self._column(label)
+            uv = _read(self._paths[label], start, stop)
             missing += np.isnan(uv)
             total += _bridged(uv)
         return np.where(2 * missing < len(labels), total / len(labels), np.nan)
 
     def _prepared(self, uv: Floats) -> Floats:
         uv = _bridged(uv)
-        for hz in self._mains.frequencies_hz:
-            if hz + self._mains.width_hz < self.rate_hz / 2:
-                notch = tf2sos(*iirnotch(hz, hz / self._mains.width_hz, self.rate_hz))
-                uv = both_ways(notch, uv, self.rate_hz)
-        return uv
-
-    def _mask(self, rows: "pd.DataFrame") -> Mask:
-        mask = np.zeros(self.samples, bool)
-        for onset_s, end_s in spans_of(rows):
-            mask[round(onset_s * self.rate_hz) : round(end_s * self.rate_hz)] = True
-        return mask
+        return both_ways(self._notches, uv, self.rate_hz) if len(self._notches) else uv
 
 
 @contextmanager
@@ -129,6 +128,18 @@ def open_traces(signal: Signal, config: Config, run: Run) -> Iterator[Traces]:
 def spans_of(rows: "pd.DataFrame") -> Floats:
     """The onsets and ends of a table's rows, shaped (rows, 2)."""
     return np.asarray(rows[["onset", "duration"]].to_numpy(float).cumsum(axis=1))
+
+
+def _notches(config: Config, rate_hz: float) -> Floats:
+    width_hz = config.mains.width_hz
+    held_hz = (hz for hz in config.mains.frequencies_hz if hz + width_hz < rate_hz / 2)
+    return notches(held_hz, width_hz, rate_hz)
+
+
+def _read(path: Path, start: int, stop: int) -> Floats:
+    uv = np.fromfile(path, np.float32, stop - start, offset=4 * start).astype(np.float64)
+    uv[np.isinf(uv)] = np.nan
+    return uv
 
 
 def _batches(signal: Signal) -> Iterator[NDArray[np.float32]]:

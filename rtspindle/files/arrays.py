@@ -35,7 +35,10 @@ class _StoredArrays(Recording):
         step, length = max(1, PIECE_VALUES // len(columns)), len(self._columns[0])
         for start in range(0, length, step):
             self.share_read = start / length
-            yield np.column_stack([self._columns[c][start : start + step] for c in columns])
+            yield self._rows(columns, slice(start, start + step))
+
+    def _rows(self, columns: Sequence[int], rows: slice) -> NDArray[Any]:
+        return np.column_stack([self._columns[column][rows] for column in columns])
 
     def _upright(self, array: NDArray[Any]) -> NDArray[Any]:
         if array.ndim == 1:
@@ -61,8 +64,15 @@ class NpyRecording(_StoredArrays):
                 f"{path} holds {array.dtype}, shaped {array.shape}. "
                 "It must be real numbers, shaped (samples,) or (samples, channels)."
             )
+        self._path, self._is_turned = path, array.ndim == 2 and array.shape[1] > array.shape[0]
         array = self._upright(array)
         self._keep([array], [""] * array.shape[1], None)
+
+    def _rows(self, columns: Sequence[int], rows: slice) -> NDArray[Any]:
+        """The file is mapped afresh, since a mapping keeps in memory all that it has read."""
+        array = np.load(self._path, mmap_mode="r", allow_pickle=False)
+        array = array.T if self._is_turned else array.reshape(len(array), -1)
+        return np.asarray(array[rows, list(columns)])
 
 
 class MatRecording(_StoredArrays):

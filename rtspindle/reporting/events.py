@@ -75,11 +75,11 @@ def _waveforms(signals: Signals) -> Picture:
     figure = style.new_figure(0.3 + 1.85 * len(kinds))
     grid = figure.subplots(len(kinds), 4, sharex=True, squeeze=False)
     for kind, (left, *others) in zip(kinds, grid, strict=True):
-        for channel, (mean, _) in signals.averages[kind].items():
+        for channel, epochs in signals.averages[kind].items():
             own = {"color": style.COLOURS[kind], "zorder": 3}
             look = own if channel == first else {"color": style.GREY, "lw": 0.6}
-            left.plot(mean.times_s, mean.uv[0], **look)
-        count = signals.averages[kind].get(first, (None, 0))[1]
+            left.plot(epochs.times_s, epochs.mean, **look)
+        count = signals.averages[kind][first].count if first in signals.averages[kind] else 0
         left.set(title=f"{plural(kind).capitalize()}: mean of {count:,}", ylabel="Signal (µV)")
         examples = signals.examples.get(kind, [])
         for axes, example in zip(others, examples, strict=False):

@@ -1,5 +1,6 @@
 """All that the report takes from the samples, gathered a channel at a time."""
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -10,11 +11,13 @@ import pandas as pd
 from scipy import signal
 
 from rtspindle.analysis.measures import Row, coupling
+from rtspindle.analysis.moments import Moments
 from rtspindle.analysis.night import Night
 from rtspindle.analysis.reference.channel import Band, Floats
 from rtspindle.analysis.reference.filters import butterworth
 from rtspindle.analysis.responses import RESPONSE_WINDOW_S, in_band, phase_band_hz, phases_at
-from rtspindle.analysis.traces import Trace
+from rtspindle.analysis.trace import Trace, Track, with_events
+from rtspindle.analysis.traces import Traces
 from rtspindle.config import Config
 from rtspindle.errors import UserError
 
@@ -26,11 +29,18 @@ _TOP_HZ = 30
 _COLUMNS = 900
 
 
-@dataclass(frozen=True)
-class Epochs:
-    times_s: Floats
-    uv: Floats
-    """Shaped (epochs, times)."""
+class Epochs(Moments):
+    """The signal around some moments."""
+
+    def __init__(self, window_s: tuple[float, float], rate_hz: float) -> None:
+        super().__init__()
+        self._start_s, self._length_s = window_s[0], window_s[1] - window_s[0]
+        self.times_s = self._start_s + np.arange(round(self._length_s * rate_hz)) / rate_hz
+
+    def cut(self, trace: Trace, uv: Floats, times_s: Floats, *, centred: bool) -> None:
+        """Those that touch a gap, a flag or an end are left out."""
+        each = uv[coupling.sound_windows(trace, times_s + self._start_s, self._length_s)]
+        self.add(each - each.mean(axis=1, keepdims=True) if centred else each)
 
 
 @dataclass(frozen=True)
@@ -52,7 +62,7 @@ class Example:
 class Landings:
     """The signal at and around some pulses."""
 
-    phases: Floats
+    phases: list[float]
     response: Epochs
     sigma: Epochs
 
@@ -66,13 +76,13 @@ class Signals:
     """Why there are none."""
     duration_s: float = 0
     spectrogram: Spectrogram | None = None
-    averages: dict[str, dict[str, tuple[Epochs, int]]] = field(default_factory=dict)
-    """By kind and channel: the mean, and of how many events."""
+    averages: dict[str, dict[str, Epochs]] = field(default_factory=dict)
+    """By kind and channel."""
     examples: dict[str, list[Example]] = field(default_factory=dict)
     onset_phases: dict[str, Row] = field(default_factory=dict)
     gamma: dict[tuple[str, str], Row] = field(default_factory=dict)
-    landings: dict[tuple[str, str], list[Landings]] = field(default_factory=dict)
-    """By rule and group of pulses, with an item for each channel that gave cues."""
+    landings: dict[tuple[str, str], Landings] = field(default_factory=dict)
+    """By rule and group of pulses."""
 
 
 def read_signals(
@@ -94,11 +104,12 @@ def read_signals(
             return signals
         signals.duration_s = traces.samples / traces.rate_hz
         for done, channel in enumerate(signals.channels, 1):
-            _add_channel(signals, night, channel, traces.load_mean([channel]))
+            _add_channel(signals, night, channel, traces)
             on_progress(done / len(signals.channels))
         for cue, own in pulses.groupby("channel", dropna=False):
-            trace = traces.load_mean([cue] if isinstance(cue, str) else cueing)
-            _add_landings(signals, night.config, trace, own)
+            for trace in traces.load_mean([cue] if isinstance(cue, str) else cueing):
+                here = own[trace.owns(own["onset"].to_numpy(float))]
+                _add_landings(signals, night.config, trace, here)
     return signals
 
 
@@ -110,54 +121,43 @@ def _shown_channels(night: Night, cueing: Sequence[str]) -> list[str]:
     return ranked[:_MOST_CHANNELS]
 
 
-def _add_channel(signals: Signals, night: Night, channel: str, trace: Trace) -> None:
-    is_first, config = channel == signals.channels[0], night.config
-    if is_first:
-        signals.spectrogram = _spectrogram(trace)
+def _add_channel(signals: Signals, night: Night, channel: str, traces: Traces) -> None:
+    track, rate_hz, config = traces.load_mean([channel]), traces.mean_rate_hz, night.config
+    if is_first := channel == signals.channels[0]:
+        signals.spectrogram = _spectrogram(track, math.ceil(signals.duration_s * rate_hz), rate_hz)
     for kind, detector in config.detectors.items():
         if (events := night.events(channel, kind)).empty:
             continue
-        onsets_s, centres_s = events["onset"].to_numpy(float), events["peak"].to_numpy(float)
-        if kind != "downstate":
-            centres_s = _nearest_troughs_s(trace, centres_s, detector.band_hz)
-            if trace.rate_hz >= coupling.HIGH_GAMMA_HZ[1] / coupling.HIGHEST_SHARE:
-                for row in coupling.phase_amplitude(trace, onsets_s, detector.band_hz, config.seed):
-                    signals.gamma[channel, kind] = row
+        onsets_s = events["onset"].to_numpy(float)
+        if kind != "downstate" and rate_hz >= coupling.HIGH_GAMMA_HZ[1] / coupling.HIGHEST_SHARE:
+            for row in coupling.phase_amplitude(track, onsets_s, detector.band_hz, config.seed):
+                signals.gamma[channel, kind] = row
         if kind == "spindle":
-            for row in coupling.onset_phase(trace, onsets_s):
+            for row in coupling.onset_phase(track, onsets_s):
                 signals.onset_phases[channel] = row
-        each = _centred(_epochs(trace, trace.uv, centres_s, EVENT_WINDOW_S))
-        if count := len(each.uv):
-            mean = Epochs(each.times_s, each.uv.mean(axis=0, keepdims=True))
-            signals.averages.setdefault(kind, {})[channel] = mean, count
+        epochs = Epochs(EVENT_WINDOW_S, rate_hz)
+        for trace, centres_s in with_events(track, events["peak"].to_numpy(float)):
+            if kind != "downstate":
+                centres_s = _nearest_troughs_s(trace, centres_s, detector.band_hz)
+            epochs.cut(trace, trace.uv, centres_s, centred=True)
+        if epochs.count:
+            signals.averages.setdefault(kind, {})[channel] = epochs
         if is_first:
-            signals.examples[kind] = _examples(trace, events)
+            signals.examples[kind] = _examples(track, events)
 
 
 def _add_landings(signals: Signals, config: Config, trace: Trace, pulses: pd.DataFrame) -> None:
     sigma_uv = np.abs(in_band(trace, config.spindle.band_hz))
     for rule, of_rule in pulses.groupby("trial_type"):
-        phases = pd.Series(
-            phases_at(trace, phase_band_hz(config, rule), of_rule["onset"]), of_rule.index
-        )
+        times_s = of_rule["onset"] - trace.start_s
+        phases = pd.Series(phases_at(trace, phase_band_hz(config, rule), times_s), of_rule.index)
         for group, own in of_rule.groupby("group"):
-            onsets_s = own["onset"].to_numpy(float)
-            landings = Landings(
-                np.asarray(phases[own.index].dropna(), np.float64),
-                _centred(_epochs(trace, trace.uv, onsets_s, RESPONSE_WINDOW_S)),
-                _epochs(trace, sigma_uv, onsets_s, RESPONSE_WINDOW_S),
-            )
-            signals.landings.setdefault((str(rule), str(group)), []).append(landings)
-
-
-def _epochs(trace: Trace, uv: Floats, times_s: Floats, window_s: tuple[float, float]) -> Epochs:
-    """Those that touch a gap, a flag or an end are left out."""
-    windows = coupling.sound_windows(trace, times_s + window_s[0], window_s[1] - window_s[0])
-    return Epochs(window_s[0] + np.arange(windows.shape[1]) / trace.rate_hz, uv[windows])
-
-
-def _centred(epochs: Epochs) -> Epochs:
-    return Epochs(epochs.times_s, epochs.uv - epochs.uv.mean(axis=1, keepdims=True))
+            none = Landings([], *(Epochs(RESPONSE_WINDOW_S, trace.rate_hz) for _ in range(2)))
+            landings = signals.landings.setdefault((str(rule), str(group)), none)
+            onsets_s = times_s[own.index].to_numpy(float)
+            landings.phases.extend(phases[own.index].dropna())
+            landings.response.cut(trace, trace.uv, onsets_s, centred=True)
+            landings.sigma.cut(trace, sigma_uv, onsets_s, centred=False)
 
 
 def _nearest_troughs_s(trace: Trace, times_s: Floats, band_hz: Band) -> Floats:
@@ -168,35 +168,39 @@ def _nearest_troughs_s(trace: Trace, times_s: Floats, band_hz: Band) -> Floats:
     return np.asarray(near[np.arange(len(near)), deepest] / trace.rate_hz)
 
 
-def _examples(trace: Trace, events: pd.DataFrame) -> list[Example]:
+def _examples(track: Track, events: pd.DataFrame) -> list[Example]:
     """Chosen by rank in amplitude, so that they are typical and not the prettiest."""
-    ranked, examples = events.sort_values("amplitude_uv"), []
-    for rank in sorted({round(share * (len(ranked) - 1)) for share in _EXAMPLE_QUANTILES}):
-        event = {str(key): value for key, value in ranked.iloc[rank].items()}
-        start, stop = trace.samples_at(event["peak"] + np.array(EVENT_WINDOW_S))
-        if stop > start:
-            uv = np.where(trace.sound[start:stop], trace.uv[start:stop], np.nan)
-            times_s = np.arange(start, stop) / trace.rate_hz - event["peak"]
-            examples.append(Example(times_s, uv - trace.uv[start:stop].mean(), event))
-    return examples
+    ranks = sorted({round(share * (len(events) - 1)) for share in _EXAMPLE_QUANTILES})
+    chosen, examples = events.sort_values("amplitude_uv").iloc[ranks], []
+    for trace in track:
+        for row in chosen[trace.owns(chosen["peak"].to_numpy(float))].to_dict("records"):
+            event, peak_s = {str(k): v for k, v in row.items()}, row["peak"] - trace.start_s
+            start, stop = trace.samples_at(peak_s + np.array(EVENT_WINDOW_S))
+            if stop > start:
+                uv = np.where(trace.sound[start:stop], trace.uv[start:stop], np.nan)
+                times_s = np.arange(start, stop) / trace.rate_hz - peak_s
+                examples.append(Example(times_s, uv - trace.uv[start:stop].mean(), event))
+    return sorted(examples, key=lambda each: each.event["amplitude_uv"])
 
 
-def _spectrogram(trace: Trace) -> Spectrogram | None:
+def _spectrogram(track: Track, count: int, rate_hz: float) -> Spectrogram | None:
     """Each column is the mean power of the sound windows in it."""
-    rate_hz, count = trace.rate_hz, len(trace.uv)
     width = round(rate_hz * (4 if count > 1200 * rate_hz else 2 if count > 60 * rate_hz else 1))
     if count < 2 * width:
         return None
     step = int(np.clip(count // _COLUMNS, 1, width // 2))
     starts = np.arange(0, count - width + 1, step)
-    columns = np.array_split(starts, min(len(starts), _COLUMNS))
+    firsts = np.array([own[0] for own in np.array_split(starts, min(len(starts), _COLUMNS))])
     hz = np.asarray(np.fft.rfftfreq(width, 1 / rate_hz), np.float64)
     shown = (hz > 0) & (hz <= _TOP_HZ)
-    power = np.full((shown.sum(), len(columns)), np.nan)
-    for index, own in enumerate(columns):
-        windows = own[:, None] + np.arange(width)
+    power, counts = np.zeros((len(firsts), shown.sum())), np.zeros((len(firsts), 1))
+    for trace in track:
+        windows = trace.bins(width, step)[:, None] + np.arange(width)
         if len(windows := windows[trace.sound[windows].all(axis=1)]):
+            columns = np.searchsorted(firsts, trace.start + windows[:, 0], "right") - 1
             each = signal.periodogram(trace.uv[windows], rate_hz, "hann")[1]
-            power[:, index] = each.mean(axis=0)[shown]
-    edges_s = (np.array([*(own[0] for own in columns), starts[-1] + step]) + width / 2) / rate_hz
-    return Spectrogram(edges_s, hz[shown], 10 * np.log10(np.where(power > 0, power, np.nan)))
+            np.add.at(power, columns, each[:, shown])
+            np.add.at(counts, columns, 1)
+    edges_s = (np.append(firsts, starts[-1] + step) + width / 2) / rate_hz
+    power = np.where(power > 0, power / np.maximum(counts, 1), np.nan)
+    return Spectrogram(edges_s, hz[shown], 10 * np.log10(power.T))

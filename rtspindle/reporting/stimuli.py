@@ -1,6 +1,6 @@
 """What the protocol did: where its pulses landed, the response, and what it withheld."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -86,8 +86,7 @@ def _by_stimulus(night: Night) -> Table:
 
 
 def _landings(night: Night, signals: Signals) -> Blocks:
-    found = (each for own in signals.landings.values() for each in own)
-    if not any(len(each.phases) for each in found):
+    if not any(each.phases for each in signals.landings.values()):
         if not signals.problem:
             yield "No pulse landed on a clean signal, so there is no phase or response to show."
         return
@@ -104,20 +103,16 @@ def _landings(night: Night, signals: Signals) -> Blocks:
     rules = night.config.protocol.rules if night.config.protocol else ()
     for rule in {each.name: each for each in rules}.values():
         groups = {name: own for name in GROUPS if (own := signals.landings.get((rule.name, name)))}
-        phases = {name: np.concatenate([e.phases for e in own]) for name, own in groups.items()}
-        if not (phases := {name: own for name, own in phases.items() if len(own)}):
+        if not (
+            phases := {name: np.array(own.phases) for name, own in groups.items() if own.phases}
+        ):
             continue
         if len(rules) > 1:
             yield f"In the block {rule.name}:"
         yield _phases(night, rule, phases)
-        responses = {name: _joined([each.response for each in own]) for name, own in groups.items()}
-        if any(len(each.uv) for each in responses.values()):
-            sigma = {name: _joined([each.sigma for each in own]) for name, own in groups.items()}
-            yield _responses(night, responses, sigma)
-
-
-def _joined(parts: Sequence[Epochs]) -> Epochs:
-    return Epochs(parts[0].times_s, np.concatenate([part.uv for part in parts]))
+        responses = {name: own.response for name, own in groups.items()}
+        if any(each.count for each in responses.values()):
+            yield _responses(night, responses, {name: own.sigma for name, own in groups.items()})
 
 
 def _phases(night: Night, rule: Rule, phases: Mapping[str, Floats]) -> Picture:
@@ -167,7 +162,7 @@ def _responses(
     row = figure.subplots(1, 2)
     for axes, groups, label in zip(row, (responses, sigma), labels, strict=True):
         for group, epochs in groups.items():
-            if len(epochs.uv):
+            if epochs.count:
                 _draw_mean(axes, group, epochs)
         axes.axvline(0, color=style.INK, lw=1)
         axes.set(xlabel="Time from the pulse (s)", ylabel=label, xlim=RESPONSE_WINDOW_S)
@@ -180,10 +175,9 @@ def _responses(
 
 
 def _draw_mean(axes: Axes, group: str, epochs: Epochs) -> None:
-    count, mean_uv, colour = len(epochs.uv), epochs.uv.mean(axis=0), style.COLOURS[group]
+    count, mean_uv, colour = epochs.count, epochs.mean, style.COLOURS[group]
     label = f"{group} (n = {count:,})"
     axes.plot(epochs.times_s, mean_uv, style.LINES.get(group, "-"), color=colour, label=label)
     if count > 1:
-        error_uv = epochs.uv.std(axis=0, ddof=1) / np.sqrt(count)
-        limits_uv = mean_uv - error_uv, mean_uv + error_uv
+        limits_uv = mean_uv - epochs.error, mean_uv + epochs.error
         axes.fill_between(epochs.times_s, *limits_uv, color=colour, alpha=0.2, lw=0)

@@ -130,7 +130,7 @@ def test_signals_come_through_the_montage_with_their_gaps(tmp_path, settings, na
     config = load_config(settings=(settings := settings | {"mains.frequency_hz": []}))
     run = detect(path, settings=settings)
     with open_traces(Signal(open_recording(path), config, None), config, run) as traces:
-        trace = traces.load(name)
+        (trace,) = traces.load(name)
     assert not trace.sound[10_000:10_500].any()
     assert np.isfinite(trace.uv).all()
     assert trace.uv[10_500:] == pytest.approx(samples[10_500:] @ weights, abs=1e-3)

@@ -7,9 +7,10 @@ import pytest
 
 from bench.agreement import order_around_troughs
 from rtspindle import UserError, compare
-from rtspindle.analysis.compare import match_events
+from rtspindle.analysis.compare import counted, match_events
 from rtspindle.analysis.reference import Found
-from rtspindle.analysis.traces import Trace
+from rtspindle.analysis.trace import Trace
+from rtspindle.analysis.traces import spans_of
 from tests.helpers import burst, night_as_edf, noise, rtspindle
 
 OPTIONS = {"preset": "andrillon2011", "rate_hz": 200, "warmup_s": 60}
@@ -31,7 +32,9 @@ def test_only_nrem_after_the_warm_up_counts_and_lags_are_the_engines_less_the_re
         {"onset": [5, 20.1, 30.1, 50, 90], "duration": 1, "trigger": [5, 20.3, np.nan, 50, 90]}
     )
     theirs = [Found(onset_s, onset_s + 1, onset_s + 0.5) for onset_s in (5, 20, 30, 60, 70, 90)]
-    assert match_events(ours, theirs, trace, 10).figures() == pytest.approx(
+    ours = ours[counted(spans_of(ours), trace, 10)]
+    theirs = [each for each in theirs if counted(np.array([each[:2]]), trace, 10)[0]]
+    assert match_events(ours, theirs).figures() == pytest.approx(
         {
             **{"reference": 4, "engine": 3, "hits": 2, "triggered": 1},
             **{"precision": 2 / 3, "recall": 1 / 2, "f1": 4 / 7, "onset_difference_s": 0.1},

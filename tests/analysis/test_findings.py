@@ -80,7 +80,7 @@ def test_gamma_rises_before_the_onset(gain):
 def test_the_onset_phase_counts_only_where_surface_and_depth_are_reversed():
     depth_uv = np.sin(2 * np.pi * 0.5 * TIMES_S)
     surface_uv = np.where(TIMES_S < 400, -2, 2) * depth_uv
-    kept_s = coupling.reversed_at(trace_of(surface_uv - depth_uv), depth_uv, ONSETS_S)
+    kept_s = coupling.reversed_at(trace_of(surface_uv - depth_uv, depth_uv), ONSETS_S)
     assert kept_s.tolist() == ONSETS_S[ONSETS_S < 400].tolist()
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from rtspindle.analysis.measures import association, coupling, density, timing
-from rtspindle.analysis.traces import Trace
+from rtspindle.analysis.trace import Trace
 from tests.helpers import burst, noise
 
 RATE_HZ, LENGTH_S = 250, 800
@@ -32,9 +32,9 @@ def spans(onsets_s):
     return np.column_stack([onsets_s, onsets_s + 1])
 
 
-def trace_of(uv):
+def trace_of(uv, depth_uv=None):
     everywhere = np.ones(len(uv), bool)
-    return Trace(np.ravel(uv), RATE_HZ, everywhere, everywhere)
+    return [Trace(np.ravel(uv), RATE_HZ, everywhere, everywhere, depth_uv)]
 
 
 def with_spindles(onsets_s, seed=0):
@@ -107,7 +107,7 @@ def test_the_phase_at_onset_is_zero_at_the_positive_peak(phase_deg):
 
 def test_an_event_beside_a_gap_is_left_out(onsets_s):
     trace = trace_of(noise(LENGTH_S, RATE_HZ))
-    trace.sound[round((onsets_s[3] - 0.1) * RATE_HZ)] = False
+    trace[0].sound[round((onsets_s[3] - 0.1) * RATE_HZ)] = False
     assert next(coupling.onset_phase(trace, np.append(onsets_s, 0.5)))["spindles"] == 97
     assert next(coupling.gamma_before_onset(trace, spans(onsets_s), (40, 80)))["spindles"] == 97
 
@@ -153,8 +153,10 @@ def test_concordance_and_lag(onsets_s):
 @pytest.mark.parametrize("lag", [-5, 8])
 @pytest.mark.parametrize("transform", [np.positive, np.abs], ids=["linear", "rectified"])
 def test_h2_finds_the_lag_of_any_dependence(onsets_s, lag, transform):
-    thalamus = association.in_band(trace_of(with_spindles(onsets_s)), (10, 16))
-    cortex = trace_of(transform(np.roll(thalamus.uv, lag)) + noise(LENGTH_S, RATE_HZ, 7)[:, 0] / 10)
+    thalamus = list(association.in_band(trace_of(with_spindles(onsets_s)), (10, 16)))
+    cortex = trace_of(
+        transform(np.roll(thalamus[0].uv, lag)) + noise(LENGTH_S, RATE_HZ, 7)[:, 0] / 10
+    )
     (row,) = association.thalamocortical(thalamus, cortex, spans(onsets_s))
     assert row["lag_s"] == lag / RATE_HZ
     assert row["h2"] > 0.9
@@ -165,9 +167,11 @@ def test_h2_finds_the_lag_of_any_dependence(onsets_s, lag, transform):
 
 
 def test_h2_is_taken_for_each_spindle_so_that_their_lags_may_differ(onsets_s, rng):
-    thalamus = association.in_band(trace_of(with_spindles(onsets_s)), (10, 16))
+    thalamus = list(association.in_band(trace_of(with_spindles(onsets_s)), (10, 16)))
     lags = np.repeat(rng.integers(-10, 11, LENGTH_S // 8), 8 * RATE_HZ)
-    cortex = trace_of(thalamus.uv[(np.arange(len(lags)) - np.roll(lags, 2 * RATE_HZ)) % len(lags)])
+    cortex = trace_of(
+        thalamus[0].uv[(np.arange(len(lags)) - np.roll(lags, 2 * RATE_HZ)) % len(lags)]
+    )
     (row,) = association.thalamocortical(thalamus, cortex, spans(onsets_s))
     assert (row["h2"] > 0.95, row["lag_sd_s"]) == (True, pytest.approx(0.024, abs=0.006))
 

@@ -91,10 +91,10 @@ def test_the_phase_is_measured_from_the_signal(folder):
     def mean_phase(shift_s):
         pulses = given_pulses(night.run)
         pulses["onset"] += shift_s
-        (active,) = read_signals(night, pulses, None, lambda share: None).landings[
+        active = read_signals(night, pulses, None, lambda share: None).landings[
             "slow-wave-phase", "active"
         ]
-        return np.degrees(np.angle(np.exp(1j * active.phases).mean()))
+        return np.degrees(np.angle(np.exp(1j * np.array(active.phases)).mean()))
 
     assert abs(mean_phase(0)) < 40
     assert abs(mean_phase(-0.5)) > 110
@@ -221,7 +221,8 @@ def test_reading_only_some_channels_changes_none_of_them(montage, folder):
     with ExitStack() as stack:
         every, some = night.open(None, stack), night.open(None, stack, [last])
         assert some.channels == (last,)
-        np.testing.assert_array_equal(some.load(last).uv, every.load(last).uv)
+        (alone,), (among_all,) = some.load(last), every.load(last)
+    np.testing.assert_array_equal(alone.uv, among_all.uv)
 
 
 @pytest.mark.parametrize("preset", built_in("preset"))

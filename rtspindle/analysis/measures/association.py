@@ -1,15 +1,14 @@
 """The nonlinear correlation h² of a thalamic and a cortical channel, during spindles."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rtspindle.analysis.measures import Rows
 from rtspindle.analysis.reference.channel import Band, Floats
 from rtspindle.analysis.reference.filters import butterworth
-from rtspindle.analysis.traces import Trace
+from rtspindle.analysis.trace import Trace, Track
 
 _MAX_LAG_S = 0.15
 _LAG_STEP_S = 0.001
@@ -18,45 +17,60 @@ _BINS = 10
 _LEAST_POINTS = 3 * _BINS
 
 
-def in_band(trace: Trace, band_hz: Band) -> Trace:
-    return replace(trace, uv=butterworth(trace.uv, trace.rate_hz, band_hz, order=4))
+def in_band(track: Track, band_hz: Band) -> Iterator[Trace]:
+    for trace in track:
+        yield replace(trace, uv=butterworth(trace.uv, trace.rate_hz, band_hz, order=4))
 
 
-def thalamocortical(thalamus: Trace, cortex: Trace, spindles: Floats) -> Rows:
+def thalamocortical(thalamus: Iterable[Trace], cortex: Iterable[Trace], spindles: Floats) -> Rows:
     """Both must be `in_band`. Each spindle has its own curve at each lag, and its own best lag.
 
     Two narrow-band signals are much alike by chance, so each spindle is also paired with the
     thalamus of another.
     """
-    rate_hz, sound = cortex.rate_hz, thalamus.sound & cortex.sound
-    reach, step = int(_MAX_LAG_S * rate_hz), max(int(_POINT_STEP_S * rate_hz), 1)
-    used = [
-        np.arange(onset, end, step)
-        for onset, end in cortex.samples_at(spindles)
-        if reach <= onset
-        and end + reach < len(sound)
-        and end - onset >= _LEAST_POINTS * step
-        and sound[onset - reach : end + reach].all()
-    ]
-    if len(used) < 2:
+    found: list[tuple[float, float]] = []
+    by_chance: list[float] = []
+    earlier_uv = None
+    for driving, driven in zip(thalamus, cortex, strict=True):
+        for thalamic_uv, cortical_uv, lags_s in _spindles(driving, driven, spindles):
+            points = cortical_uv.shape[1]
+            by_lag = _Curve(thalamic_uv[:points]).h2(cortical_uv)
+            found.append((by_lag.max(), lags_s[by_lag.argmax()]))
+            if earlier_uv is not None:
+                by_chance.append(
+                    _Curve(np.resize(earlier_uv[:points], points)).h2(cortical_uv).max()
+                )
+            earlier_uv = thalamic_uv
+    if len(found) < 2:
         return
-    lag_step = max(int(_LAG_STEP_S * rate_hz), 1)
-    lags = np.arange(-(reach // lag_step), reach // lag_step + 1) * lag_step
-
-    def by_lag(driving: NDArray[np.intp], points: NDArray[np.intp]) -> Floats:
-        driving = np.minimum(driving[0] + points - points[0], len(sound) - 1)
-        return _Curve(thalamus.uv[driving]).h2(cortex.uv[points + lags[:, None]])
-
-    explained = np.array([by_lag(points, points) for points in used])
-    h2s, lags_s = explained.max(axis=1), lags[explained.argmax(axis=1)] / rate_hz
+    h2s, lags_s = np.array(found).T
     yield {
-        "spindles": len(used),
+        "spindles": len(found),
         "h2": h2s.mean(),
         "lag_s": np.median(lags_s),
         "h2_sd": h2s.std(ddof=1),
         "lag_sd_s": lags_s.std(ddof=1),
-        "chance_h2": np.mean([by_lag(*pair).max() for pair in pairwise(used)]),
+        "chance_h2": np.mean(by_chance),
     }
+
+
+def _spindles(
+    thalamus: Trace, cortex: Trace, spindles: Floats
+) -> Iterator[tuple[Floats, Floats, Floats]]:
+    """For each: the thalamus from its onset on, the cortex during it at each lag, and the lags."""
+    rate_hz, sound = cortex.rate_hz, thalamus.sound & cortex.sound
+    reach, step = int(_MAX_LAG_S * rate_hz), max(int(_POINT_STEP_S * rate_hz), 1)
+    lag_step = max(int(_LAG_STEP_S * rate_hz), 1)
+    lags = np.arange(-(reach // lag_step), reach // lag_step + 1) * lag_step
+    for onset, end in cortex.samples_at(cortex.take(spindles)):
+        if (
+            reach <= onset
+            and end + reach < len(sound)
+            and end - onset >= _LEAST_POINTS * step
+            and sound[onset - reach : end + reach].all()
+        ):
+            points = np.arange(onset, end, step)
+            yield thalamus.uv[onset::step], cortex.uv[points + lags[:, None]], lags / rate_hz
 
 
 class _Curve:

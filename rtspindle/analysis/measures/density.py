@@ -9,7 +9,8 @@ from scipy import stats
 from rtspindle.analysis.measures import Row, Rows
 from rtspindle.analysis.reference.channel import Band, Floats
 from rtspindle.analysis.reference.filters import butterworth
-from rtspindle.analysis.traces import Trace, spans_of
+from rtspindle.analysis.trace import Track
+from rtspindle.analysis.traces import spans_of
 from rtspindle.runs.run import Run
 
 _BIN_S = 20
@@ -37,19 +38,19 @@ def density(run: Run, channels: Sequence[str], kinds: Sequence[str]) -> Rows:
                     )
 
 
-def sigma_bins(trace: Trace, onsets_s: Floats, band_hz: Band) -> Rows:
-    power_uv2 = butterworth(trace.uv, trace.rate_hz, band_hz, order=8) ** 2
-    width = round(_BIN_S * trace.rate_hz)
-    bins = len(trace.uv) // width
-    counts = np.bincount(trace.samples_at(onsets_s) // width, minlength=bins)
-    for index in range(bins):
-        span = slice(index * width, (index + 1) * width)
-        if trace.nrem[span].all():
-            yield {
-                "onset": span.start / trace.rate_hz,
-                "power_uv2": power_uv2[span].mean(),
-                "per_minute": 60 * counts[index] / _BIN_S,
-            }
+def sigma_bins(track: Track, onsets_s: Floats, band_hz: Band) -> Rows:
+    for trace in track:
+        power_uv2 = butterworth(trace.uv, trace.rate_hz, band_hz, order=8) ** 2
+        width = round(_BIN_S * trace.rate_hz)
+        onsets = np.sort(np.rint(onsets_s * trace.rate_hz)) - trace.start
+        for start in trace.bins(width).tolist():
+            if trace.nrem[start : start + width].all():
+                before, by_end = np.searchsorted(onsets, [start, start + width])
+                yield {
+                    "onset": (trace.start + start) / trace.rate_hz,
+                    "power_uv2": power_uv2[start : start + width].mean(),
+                    "per_minute": 60 * (by_end - before) / _BIN_S,
+                }
 
 
 def sigma_correlation(bins: Sequence[Row]) -> Rows:
@@ -81,5 +82,8 @@ def _describe(events: pd.DataFrame, time_s: float) -> Row:
 
 
 def _time_outside(spans: Floats, flagged: Floats) -> float:
-    shared_s = sum(np.ptp(spans.clip(*each), axis=1).sum() for each in flagged)
-    return round(float(np.ptp(spans, axis=1).sum() - shared_s), 6)
+    """The spans are in order, and do not overlap."""
+    lengths_s = np.ptp(spans, axis=1)
+    so_far_s = np.cumsum(lengths_s)[:, None] - lengths_s[:, None] * [1, 0]
+    shared_s = np.ptp(np.interp(flagged, spans.ravel(), so_far_s.ravel()), axis=1).sum()
+    return round(float(lengths_s.sum() - shared_s), 6)

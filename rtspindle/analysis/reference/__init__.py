@@ -9,10 +9,10 @@ from functools import partial
 from typing import TypeAlias
 
 from rtspindle.analysis.reference import andrillon, gonzalez, kim, mouse, takeuchi, uygun
-from rtspindle.analysis.reference.channel import Channel, Found
+from rtspindle.analysis.reference.channel import Channel, Found, Pool
 from rtspindle.errors import UserError, listing
 
-__all__ = ["METHODS", "Channel", "Found", "Method", "method_of"]
+__all__ = ["METHODS", "Channel", "Found", "Method", "Pool", "method_of"]
 
 Method: TypeAlias = Mapping[str, Callable[[Channel], list[Found]]]
 """A detector for each kind of event. Each needs a channel that has some NREM."""

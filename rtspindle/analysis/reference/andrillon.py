@@ -14,7 +14,7 @@ def spindles(channel: Channel) -> list[Found]:
     rate_hz = channel.rate_hz
     sigma_uv = filters.butterworth(channel.uv, rate_hz, (8.8, 17.3), order=4)
     envelope = filters.hilbert_envelope(sigma_uv)
-    spans = rules.lasting(rules.bursts_by_sds(envelope, channel.nrem), rate_hz, 0.5, 2)
+    spans = rules.lasting(rules.bursts_by_sds(envelope, channel), rate_hz, 0.5, 2)
     vetoed = _control_events(channel) | _near_spikes(channel)
     kept = (span for span in rules.merged(spans, rate_hz, 1) if not vetoed[span].any())
     return rules.as_events(kept, envelope, rate_hz)
@@ -30,7 +30,7 @@ def _control_events(channel: Channel) -> Mask:
         return np.zeros_like(channel.nrem)
     beta_uv = filters.butterworth(channel.uv, channel.rate_hz, (20, 30), order=4)
     envelope = filters.hilbert_envelope(beta_uv)
-    return envelope > rules.mean_plus_sds(envelope, channel.nrem, 5)
+    return envelope > rules.mean_plus_sds(channel.in_nrem(envelope), 5)
 
 
 def _near_spikes(channel: Channel) -> Mask:
@@ -40,7 +40,7 @@ def _near_spikes(channel: Channel) -> Mask:
     sections = signal.butter(4, 100, "highpass", fs=rate_hz, output="sos")
     rms_uv = filters.moving_rms(filters.both_ways(sections, channel.uv, rate_hz), rate_hz, 0.02)
     reach = round(_SPIKE_REACH_S * rate_hz)
-    for span in rules.stretches(rms_uv > rules.mean_plus_sds(rms_uv, channel.nrem, 5)):
+    for span in rules.stretches(rms_uv > rules.mean_plus_sds(channel.in_nrem(rms_uv), 5)):
         if (span.stop - span.start) / rate_hz < _SPIKE_MAX_S:
             near[max(span.start - reach, 0) : span.stop + reach] = True
     return near

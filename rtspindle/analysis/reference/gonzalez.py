@@ -36,7 +36,7 @@ def theta_bursts(channel: Channel) -> list[Found]:
     rate_hz = channel.rate_hz
     theta_uv = filters.butterworth(channel.uv, rate_hz, (5, 8), order=8)
     envelope = filters.gaussian_mean(filters.hilbert_envelope(theta_uv), rate_hz, 0.3, 0.04)
-    spans = rules.lasting(rules.bursts_by_sds(envelope, channel.nrem), rate_hz, 0.4, 1)
+    spans = rules.lasting(rules.bursts_by_sds(envelope, channel), rate_hz, 0.4, 1)
     deflections_uv = _deflections(theta_uv)
     kept = (span for span in spans if _count_large(deflections_uv[span]) >= 3)
     return rules.as_events(kept, envelope, rate_hz)
@@ -49,7 +49,7 @@ def downstates(channel: Channel, deepest_share: float = 0.2) -> list[Found]:
 
 def _envelope_in_mads(channel: Channel, band_uv: Floats, window_s: float) -> Floats:
     envelope = filters.tukey_mean(np.abs(band_uv), channel.rate_hz, window_s)
-    in_nrem = envelope[channel.nrem]
+    in_nrem = channel.in_nrem(envelope)
     mad = _mad(in_nrem) or math.inf  # a flat channel has no events
     return (envelope - float(np.median(in_nrem))) / mad
 
@@ -93,7 +93,7 @@ def _with_five_peaks(channel: Channel, spans: list[slice]) -> list[slice]:
     if not channel.supports("the count of peaks at 4-25 Hz", _LEAST_RATE_HZ):
         return spans
     broad_uv = filters.raised_cosine(channel.uv, channel.rate_hz, (4, 25))
-    mad_uv = _mad(broad_uv[channel.nrem])
+    mad_uv = _mad(channel.in_nrem(broad_uv))
     peaks, peaks_uv = signal.find_peaks(broad_uv, height=mad_uv)[0], np.zeros_like(broad_uv)
     peaks_uv[peaks] = broad_uv[peaks]
     return [span for span in spans if _count_large(peaks_uv[span]) >= 5]

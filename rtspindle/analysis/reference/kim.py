@@ -15,7 +15,7 @@ def spindles(channel: Channel) -> list[Found]:
     rate_hz = channel.rate_hz
     sigma_uv = filters.butterworth(channel.uv, rate_hz, (8, 18), order=10)
     envelope = filters.gaussian_mean(filters.hilbert_envelope(sigma_uv), rate_hz, 0.04, 0.008)
-    mean_uv = float(envelope[channel.nrem].mean())
+    mean_uv = float(channel.in_nrem(envelope).mean())
     spans = rules.bursts(envelope, peak=5.5 * mean_uv, edge=2.5 * mean_uv)
     return rules.as_events(rules.lasting(spans, rate_hz, 0.4, 2), envelope, rate_hz)
 

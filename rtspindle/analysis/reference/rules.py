@@ -18,13 +18,14 @@ def bursts(envelope: Floats, peak: float, edge: float) -> list[slice]:
     return [span for span in stretches(envelope > edge) if envelope[span].max() > peak]
 
 
-def mean_plus_sds(envelope: Floats, nrem: Mask, sds: float) -> float:
-    return float(envelope[nrem].mean() + sds * envelope[nrem].std())
+def mean_plus_sds(values: Floats, sds: float) -> float:
+    return float(values.mean() + sds * values.std())
 
 
-def bursts_by_sds(envelope: Floats, nrem: Mask) -> list[slice]:
+def bursts_by_sds(envelope: Floats, channel: Channel) -> list[slice]:
     """Andrillon's thresholds, which Takeuchi and Gonzalez took over: mean + 3 SD, and + 1 SD."""
-    return bursts(envelope, mean_plus_sds(envelope, nrem, 3), mean_plus_sds(envelope, nrem, 1))
+    in_nrem = channel.in_nrem(envelope)
+    return bursts(envelope, mean_plus_sds(in_nrem, 3), mean_plus_sds(in_nrem, 1))
 
 
 def lasting(spans: Iterable[slice], rate_hz: float, min_s: float, max_s: float) -> list[slice]:
@@ -57,9 +58,9 @@ def deepest_half_waves(
     depth_uv = -slow_uv if channel.polarity == "negative" else slow_uv
     waves = lasting(stretches(depth_uv > 0), channel.rate_hz, min_s, max_s)
     troughs = np.array([wave.start + depth_uv[wave].argmax() for wave in waves], int)
-    in_nrem = troughs[channel.nrem[troughs]]
+    in_nrem = channel.in_nrem(depth_uv, troughs)
     if not len(in_nrem):
         return []
-    least_uv = np.quantile(depth_uv[in_nrem], 1 - share)
+    least_uv = np.quantile(in_nrem, 1 - share)
     deep = (wave for wave, at in zip(waves, troughs, strict=True) if depth_uv[at] >= least_uv)
     return as_events(deep, depth_uv, channel.rate_hz)

@@ -20,7 +20,7 @@ def spindles(channel: Channel) -> list[Found]:
     rate_hz = channel.rate_hz
     sigma_uv = filters.butterworth(channel.uv, rate_hz, _BAND_HZ, order=4)
     envelope = filters.hilbert_envelope(sigma_uv)
-    spans = rules.lasting(rules.bursts_by_sds(envelope, channel.nrem), rate_hz, 0.3, 3)
+    spans = rules.lasting(rules.bursts_by_sds(envelope, channel), rate_hz, 0.3, 3)
     kept = (s for s in _in_antiphase(channel, spans) if _peaks_in_each_quarter(channel, s))
     return rules.as_events(kept, envelope, rate_hz)
 
