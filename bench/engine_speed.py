@@ -23,7 +23,7 @@ from rtspindle import Engine, load_config
 SHAPES = ((3, 1000, 10), (32, 1000, 1), (64, 1000, 10), (256, 2000, 8))  # channels, Hz, samples
 LEAD_IN_S = 30
 PASSES = 5
-OVER_SCIPY, OVER_EZMSG = 10, 4
+OVER_SCIPY, OVER_EZMSG = 12, 5
 
 
 def ezmsg_filters() -> Callable[[Any], object]:

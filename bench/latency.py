@@ -33,7 +33,7 @@ from rtspindle.engine import compile_engine
 CHANNELS, RATE_HZ, BLOCK = 64, 1000, 10
 BUFFER_S = 2
 TARGETS: dict[str, dict[str, float]] = {
-    "floor": {"p50": 1.3, "p99": 2},
+    "floor": {"p50": 1.2, "p99": 1.5},
     "mne-lsl": {"p50": 1, "p99": 1},
 }
 COLUMNS = ("p50", "p95", "p99", "max")

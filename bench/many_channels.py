@@ -1,4 +1,4 @@
-"""1,024 channels at 2 kHz, live and recorded, with the backlog in each second.
+"""2,048 channels at 2 kHz, live and recorded, with the backlog in each second.
 
     python -m bench.many_channels [SECONDS] [CHANNELS]
 
@@ -21,7 +21,7 @@ RATE_HZ, BLOCK = 2000, 20
 GRACE_S = 3
 
 
-def main(seconds: int = 20, channels: int = 1024) -> None:
+def main(seconds: int = 20, channels: int = 2048) -> None:
     compile_engine()
     excerpt = live_excerpt(channels, RATE_HZ, BLOCK, seconds)
     excerpt = replace(excerpt, trial=replace(excerpt.trial, grace_s=GRACE_S))

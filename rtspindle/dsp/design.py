@@ -1,6 +1,7 @@
 """Filter designs. scipy does the work; this says which filter serves which purpose."""
 
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any, TypeAlias
 
@@ -20,10 +21,13 @@ _TAPERED_SHARE = 0.25
 _NOISE_FLOOR = 1e-4
 
 
+@lru_cache(maxsize=256)
 def band_pass(band_hz: Band, order: int, rate_hz: float) -> Floats:
+    """Callers share the result, and must not change it."""
     return signal.butter(order, band_hz, "bandpass", fs=rate_hz, output="sos")
 
 
+@lru_cache(maxsize=256)
 def power_meter(band_hz: Band, order: int, rate_hz: float) -> tuple[float, float]:
     """c and g, such that g × (y₀² + y₁² − c × y₀y₁) is the squared amplitude of a band's output.
 

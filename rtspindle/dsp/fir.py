@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rtspindle.dsp.jit import inline, kernel
-from rtspindle.dsp.lanes import Lanes, prefetch, spread
-from rtspindle.dsp.records import Many, Record
+from rtspindle.dsp.lanes import Lanes, fused, prefetch, spread
+from rtspindle.dsp.records import Many, Record, Single
 
 RING = 1024
 
@@ -17,7 +17,7 @@ Ring: TypeAlias = Annotated[Many[Lanes], RING]
 
 class Fir(Record):
     count: int  # a multiple of four
-    taps: Annotated[Many[float], RING]  # newest sample first
+    taps: Annotated[Many[Single], RING]  # newest sample first
 
 
 def set_fir(fir: Fir, taps: NDArray[np.float64]) -> None:
@@ -42,8 +42,8 @@ def convolve(fir: Fir, ring: Ring, newest: int) -> Lanes:
     """Four partial sums, in a fixed order, spare the processor from waiting on each addition."""
     a = b = c = d = spread(0.0)
     for age in range(0, fir.count, 4):
-        a += fir.taps[slot(age)] * ring[slot(newest - age)]
-        b += fir.taps[slot(age + 1)] * ring[slot(newest - age - 1)]
-        c += fir.taps[slot(age + 2)] * ring[slot(newest - age - 2)]
-        d += fir.taps[slot(age + 3)] * ring[slot(newest - age - 3)]
+        a = fused(fir.taps[age], ring[slot(newest - age)], a)
+        b = fused(fir.taps[age + 1], ring[slot(newest - age - 1)], b)
+        c = fused(fir.taps[age + 2], ring[slot(newest - age - 2)], c)
+        d = fused(fir.taps[age + 3], ring[slot(newest - age - 3)], d)
     return (a + b) + (c + d)

@@ -4,11 +4,10 @@ import math
 from typing import Annotated
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rtspindle.dsp.jit import inline, kernel
 from rtspindle.dsp.lanes import WIDTH, Lanes, load, spread, store, where
-from rtspindle.dsp.records import Record
+from rtspindle.dsp.records import Record, Singles
 
 _PER_OCTAVE = 16
 _LOWEST_OCTAVE = -8
@@ -25,8 +24,8 @@ _WINSOR_MEDIANS = 8.0
 class Histogram(Record):
     """Of eight channels, side by side: see `_place`."""
 
-    counts: Annotated[NDArray[np.float64], _BINS * WIDTH]
-    below: Annotated[NDArray[np.float64], (_BINS + 1) * WIDTH]  # each edge, as of `summarise`
+    counts: Annotated[Singles, _BINS * WIDTH]
+    below: Annotated[Singles, (_BINS + 1) * WIDTH]  # each edge, as of `summarise`
 
 
 @inline
@@ -57,7 +56,7 @@ def summarise(histogram: Histogram, kept_share: Lanes) -> Lanes:
     """Fade the counts, make the histogram ready for the functions below, and return its totals."""
     total = spread(0.0)
     for index in range(_BINS):
-        faded = load(histogram.counts, _place(index, 0)) * kept_share
+        faded: Lanes = load(histogram.counts, _place(index, 0)) * kept_share
         faded = where(faded > 1e-9, faded, 0.0)
         total += faded
         store(histogram.counts, _place(index, 0), faded)
@@ -72,8 +71,8 @@ def quantile(histogram: Histogram, lane: int, share: float) -> float:
         middle = (index + last) // 2
         reach = histogram.below[_place(middle + 1, lane)]
         index, last = (middle + 1, last) if reach < wanted or reach == 0.0 else (index, middle)
-    place = _place(index, lane)
-    within = (wanted - histogram.below[place]) / histogram.counts[place]
+    below, reach = histogram.below[_place(index, lane)], histogram.below[_place(index + 1, lane)]
+    within = (wanted - below) / (reach - below)
     return float(_EDGES[index] + within * (_EDGES[index + 1] - _EDGES[index]))
 
 

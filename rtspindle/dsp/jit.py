@@ -17,6 +17,7 @@ _KERNEL_FILES = (
     "detectors/**/*.py",
     "engine/front.py",
     "engine/quick.py",
+    "engine/window.py",
     "config/detectors.py",
 )
 _LOADED: list[Any] = []

@@ -1,8 +1,9 @@
-"""`Lanes`: one float64 for each of eight channels, as a single value in compiled code.
+"""`Lanes`: one float32 for each of eight channels, as a single value in compiled code.
 
 Arithmetic on it is an LLVM vector instruction, so a kernel reads like scalar code and never relies
 on the auto-vectoriser. Every operation is an exactly rounded IEEE one, lane by lane. The result is
-therefore the same in any lane, at any vector width, on any processor.
+therefore the same in any lane, at any vector width, on any processor. Seven digits are plenty for a
+signal, but not for a time: times are kept outside lanes, as float64.
 
 A comparison gives a `Mask`, as in NumPy. With it a kernel passes over eight ordinary channels at
 once, and looks at them one by one only when something has happened.
@@ -24,27 +25,29 @@ from rtspindle.dsp.jit import inline
 WIDTH = 8
 
 # Outside compiled code, and to a type checker, lanes are a NumPy array.
-Lanes: TypeAlias = NDArray[np.float64]
+Lanes: TypeAlias = NDArray[np.floating]
 Mask: TypeAlias = NDArray[np.bool_]
 Operand: TypeAlias = Lanes | float
 Instruction: TypeAlias = Callable[..., Any]
 
-_DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
-_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
+_FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
+_INTEGERS = ir.VectorType(ir.IntType(32), WIDTH)
+_PLACES = ir.VectorType(ir.IntType(64), WIDTH)
 _FLAGS = ir.VectorType(ir.IntType(1), WIDTH)
 _FIRST_LANE = ir.VectorType(ir.IntType(32), WIDTH)([0] * WIDTH)
 _BYTE = ir.IntType(WIDTH)
-_MANTISSA_BITS = 52
-_SQRT_HALF_BITS = int(np.float64(0.5**0.5).view(np.int64))
+_MANTISSA_BITS = 23
+_SQRT_HALF_BITS = int(np.float32(0.5**0.5).view(np.int32))
 _LN_2 = 0.6931471805599453
+_LOG_SERIES = (1.000013, -0.4998505, 0.3322585, -0.2547251, 0.2233037, -0.1432003)  # a minimax fit
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
-    bitwidth = 64 * WIDTH
+    bitwidth = 32 * WIDTH
 
 
 LANES = _LanesType("Lanes")
-register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _DOUBLES))
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _FLOATS))
 
 
 class _MaskType(types.Type):  # type: ignore[misc]
@@ -59,7 +62,7 @@ def _vector(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     """An operand as a vector: a number goes into every lane."""
     if kind in (LANES, _MASK):
         return value
-    number, vector = context.cast(builder, value, kind, types.float64), _DOUBLES(ir.Undefined)
+    number, vector = context.cast(builder, value, kind, types.float32), _FLOATS(ir.Undefined)
     for lane in range(WIDTH):
         vector = builder.insert_element(vector, number, ir.IntType(32)(lane))
     return vector
@@ -117,7 +120,7 @@ _ITEMS = {LANES: types.float64, _MASK: types.boolean}
 type_callable(operator.getitem)(lambda _: lambda x, lane: _ITEMS.get(x))
 lower_builtin(operator.getitem, _MASK, types.Integer)(_bit)
 lower_builtin(operator.getitem, LANES, types.Integer)(
-    lambda _, builder, __, values: builder.extract_element(*values)
+    lambda _, builder, __, values: builder.fpext(builder.extract_element(*values), ir.DoubleType())
 )
 
 
@@ -128,10 +131,17 @@ def _unary(instruction: Instruction) -> Callable[[Operand], Lanes]:
     return function
 
 
-def _square_root(builder: Any, x: Any) -> Any:
-    kind = ir.FunctionType(_DOUBLES, [_DOUBLES])
-    name = f"llvm.sqrt.v{WIDTH}f64"
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [x])
+def _built_in(name: str) -> Instruction:
+    def call(builder: Any, *operands: Any) -> Any:
+        kind, own = ir.FunctionType(_FLOATS, [_FLOATS] * len(operands)), f"llvm.{name}.v{WIDTH}f32"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, own), operands)
+
+    return call
+
+
+def _repeating(count: int) -> Instruction:
+    lanes = _INTEGERS([lane % count for lane in range(WIDTH)])
+    return lambda builder, x: builder.shuffle_vector(x, x, lanes)
 
 
 def _octave_bits(builder: Any, x: Any) -> Any:
@@ -141,7 +151,7 @@ def _octave_bits(builder: Any, x: Any) -> Any:
 
 def _within_octave(builder: Any, x: Any) -> Any:
     exponent = builder.shl(_octave_bits(builder, x), _INTEGERS([_MANTISSA_BITS] * WIDTH))
-    return builder.bitcast(builder.sub(builder.bitcast(x, _INTEGERS), exponent), _DOUBLES)
+    return builder.bitcast(builder.sub(builder.bitcast(x, _INTEGERS), exponent), _FLOATS)
 
 
 def _choice(comparison: str) -> Callable[[Operand, Operand], Lanes]:
@@ -155,18 +165,19 @@ def _choice(comparison: str) -> Callable[[Operand, Operand], Lanes]:
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    """Of eight doubles in the first argument, from the index in the second."""
+    """Of eight floats in the first argument, from the index in the second."""
+    assert signature.args[0].dtype in (types.float32, LANES)
     array = context.make_array(signature.args[0])(context, builder, values[0])
     start = context.cast(builder, values[1], signature.args[1], types.intp)
-    return builder.bitcast(builder.gep(array.data, [start]), _DOUBLES.as_pointer())
+    return builder.bitcast(builder.gep(array.data, [start]), _FLOATS.as_pointer())
 
 
 def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return builder.load(_address(context, builder, signature, values), align=8)
+    return builder.load(_address(context, builder, signature, values), align=4)
 
 
 def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    builder.store(values[2], _address(context, builder, signature, values), align=8)
+    builder.store(values[2], _address(context, builder, signature, values), align=4)
     return context.get_dummy_value()
 
 
@@ -184,8 +195,9 @@ def _gather(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     source, places = (
         context.make_array(signature.args[n])(context, builder, values[n]).data for n in (0, 1)
     )
-    places = builder.bitcast(builder.gep(places, [values[2]]), _INTEGERS.as_pointer())
-    places, items = builder.load(places, align=8), ir.VectorType(source.type.pointee, WIDTH)
+    assert signature.args[0].dtype == types.float32
+    places = builder.bitcast(builder.gep(places, [values[2]]), _PLACES.as_pointer())
+    places, items = builder.load(places, align=8), _FLOATS
     steps = builder.sub(places, builder.shuffle_vector(places, places, _FIRST_LANE))
     result = cgutils.alloca_once(builder, items)
 
@@ -193,7 +205,7 @@ def _gather(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.gep(source, [builder.extract_element(places, ir.IntType(32)(lane))])
 
     def steps_are(expected: list[int]) -> Any:
-        same = builder.bitcast(builder.icmp_signed("==", steps, _INTEGERS(expected)), _BYTE)
+        same = builder.bitcast(builder.icmp_signed("==", steps, _PLACES(expected)), _BYTE)
         return builder.icmp_unsigned("==", same, _BYTE(-1))
 
     def take(lanes: list[int]) -> None:
@@ -211,7 +223,7 @@ def _gather(context: Any, builder: Any, signature: Any, values: Any) -> Any:
                 take([0] * WIDTH)
             with scattered:
                 take(list(range(WIDTH)))
-    return builder.fpext(builder.load(result), _DOUBLES)
+    return builder.load(result)
 
 
 def _where(builder: Any, mask: Any, a: Any, b: Any) -> Any:
@@ -227,12 +239,12 @@ def _test(sign: str, bits: int) -> Callable[[Mask], bool]:
 spread = _unary(lambda _, x: x)
 """A number in every lane."""
 
-load: Callable[[NDArray[np.float64], int], Lanes] = intrinsic(
+load: Callable[[NDArray[np.float32], int], Lanes] = intrinsic(
     lambda _, array, start: (LANES(array, types.intp), _load)
 )
 """Eight values of an array that is also used one value at a time."""
 
-store: Callable[[NDArray[np.float64], int, Lanes], None] = intrinsic(
+store: Callable[[NDArray[np.float32], int, Lanes], None] = intrinsic(
     lambda _, array, start, x: (types.void(array, types.intp, x), _store)
 )
 
@@ -241,7 +253,7 @@ prefetch: Callable[[list[Lanes], int], None] = intrinsic(
 )
 """Have an item fetched from memory meanwhile."""
 
-gather: Callable[[NDArray[Any], list[int], int], Lanes] = intrinsic(
+gather: Callable[[NDArray[np.float32], list[int], int], Lanes] = intrinsic(
     lambda _, array, places, start: (LANES(array, places, types.intp), _gather)
 )
 """`array[places[start : start + WIDTH]]`, from a contiguous array."""
@@ -250,22 +262,31 @@ where: Callable[[Mask, Operand, Operand], Lanes] = intrinsic(
     lambda _, mask, a, b: (LANES(mask, a, b), _lowering(_where))
 )
 
+fused: Callable[[Operand, Operand, Operand], Lanes] = intrinsic(
+    lambda _, a, b, c: (LANES(a, b, c), _lowering(_built_in("fma")))
+)
+"""`a * b + c`, in one instruction and with one rounding."""
+
 any_of, all_of = _test("!=", 0), _test("==", -1)
 maximum, minimum = _choice(">"), _choice("<")
-sqrt = _unary(_square_root)
-_octave = _unary(lambda builder, x: builder.sitofp(_octave_bits(builder, x), _DOUBLES))
+sqrt, magnitude = _unary(_built_in("sqrt")), _unary(_built_in("fabs"))
+_octave = _unary(lambda builder, x: builder.sitofp(_octave_bits(builder, x), _FLOATS))
 _fraction = _unary(_within_octave)
+_first_one, _first_two, _first_four = (_unary(_repeating(count)) for count in (1, 2, 4))
 
 
 @inline
-def magnitude(x: Lanes) -> Lanes:
-    return maximum(0.0 - x, x)
+def repeat(x: Lanes, count: int) -> Lanes:
+    """The first `count` lanes, over and over. That is 1, 2, 4 or all."""
+    if count == WIDTH:
+        return x
+    return _first_one(x) if count == 1 else _first_two(x) if count == 2 else _first_four(x)
 
 
 @inline
 def log(x: Lanes) -> Lanes:
-    """The natural logarithm of positive values, within 1e-7. A library's differs by processor."""
-    fraction = _fraction(x)  # x = fraction * 2**octave, with the fraction between √½ and √2
-    s = (fraction - 1.0) / (fraction + 1.0)
-    s2 = s * s
-    return _LN_2 * _octave(x) + s * (2.0 + s2 * (2 / 3 + s2 * (2 / 5 + s2 * (2 / 7))))
+    """The natural logarithm of positive values, within 1e-5. A library's differs by processor."""
+    u = _fraction(x) - 1.0  # x = (1 + u) * 2**octave, with 1 + u between √½ and √2
+    u2, (a, b, c, d, e, f) = u * u, _LOG_SERIES
+    series = fused(u2 * u2, fused(f, u, e), fused(u2, fused(d, u, c), fused(b, u, a)))
+    return fused(u, series, _LN_2 * _octave(x))

@@ -19,10 +19,19 @@ from rtspindle.dsp.lanes import LANES, WIDTH, Lanes
 Many: TypeAlias = list
 """`Annotated[Many[X], n]` is an array of n items. Compiled code must not index it below 0."""
 
-Row: TypeAlias = Annotated[NDArray[np.float64], WIDTH]
+Singles: TypeAlias = NDArray[np.float32]
+"""`Annotated[Singles, n]` is an array of n floats, of which any eight in a row load as `Lanes`."""
+
+Row: TypeAlias = Annotated[Singles, WIDTH]
 """A float for each lane. Unlike `Lanes`, it can be written one lane at a time."""
 
-_CACHE_LINE = 64
+Times: TypeAlias = Annotated[Many[float], WIDTH]
+"""Likewise, with the digits that a time needs."""
+
+Single: TypeAlias = Annotated[float, np.float32]
+"""A number that meets `Lanes` so often that it is kept in their precision."""
+
+_CACHE_LINE, _LANES_BYTES = 64, 4 * WIDTH
 
 
 class Record:
@@ -102,14 +111,16 @@ def array_type(kind: type[Record]) -> Any:
 
 
 def _layout(kind: Any) -> _Layout:
+    if kind == Single:
+        return _layout(np.float32)
     if get_origin(kind) is Annotated:
         array, count = get_args(kind)
-        item = _layout(get_args(array)[0] if get_origin(array) is list else float)
+        item = _layout(get_args(array)[0] if get_origin(array) is list else Single)
         nested = _ArrayType(item.numba_type, count)
-        alignment = item.alignment if get_origin(array) is list else _CACHE_LINE  # for `load`
+        alignment = item.alignment if get_origin(array) is list else _LANES_BYTES  # for `load`
         return _Layout(np.dtype((item.dtype, (count,))), nested, alignment)
     if kind == Lanes:
-        return _Layout(np.dtype((np.float64, (WIDTH,))), LANES, _CACHE_LINE)
+        return _Layout(np.dtype((np.float32, (WIDTH,))), LANES, _LANES_BYTES)
     if issubclass(kind, Record):
         return _record_layout(kind)
     if issubclass(kind, IntEnum):

@@ -1,7 +1,8 @@
 """The engine: a pure function of its configuration, its samples and its commands."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import chain, starmap
 from typing import Any
 
 import numpy as np
@@ -164,6 +165,9 @@ class Engine:
 
     def process(self, block: ArrayLike) -> list[Message]:
         """Take samples in µV, shaped (samples, labels), and return what they decide."""
+        return self._process(block, None)
+
+    def _process(self, block: ArrayLike, unread: list[tuple[bytes, int]] | None) -> list[Message]:
         samples = np.ascontiguousarray(block, np.float32)
         if samples.ndim != 2 or samples.shape[1] != len(self.labels):
             samples = self._as_columns(samples)
@@ -183,8 +187,10 @@ class Engine:
             if not self._surveyor.room:
                 self._surveyor.look()
             self.samples += taken
-            if self._collector.posted[0] or self._sequencer.next_due < self.samples:
-                messages += self._take(self._collector.collect())
+            if unread is not None:
+                unread.append((self._collector.collect(), self.samples - 1))
+            elif self._collector.posted[0] or self._sequencer.next_due < self.samples:
+                messages += self._read(self._collector.collect(), self.samples - 1)
             if taken == len(samples):
                 break
             samples = samples[taken:]
@@ -265,13 +271,16 @@ class Engine:
         """For each kind of event of which a `trigger.precision` is asked."""
         return {kind: tuner.summary() for kind, tuner in self._tuners.items()}
 
-    def _take(self, notices: list[Notice]) -> list[Message]:
+    def _read(self, collected: bytes, last_sample: int) -> list[Message]:
+        return self._take(self._collector.read(collected), last_sample)
+
+    def _take(self, notices: list[Notice], last_sample: int) -> list[Message]:
         for notice in notices:
             if not isinstance(notice, Event):
                 self._spikes.take(notice)
             elif notice.trial_type in self._tuners and notice.status != "trigger":
                 self._tuners[notice.trial_type].take(notice)
-        return self._sequencer.take(notices, self.samples - 1)
+        return self._sequencer.take(notices, last_sample)
 
     def _give_stage(self, stage: str, lasts_s: float) -> None:
         gate = self._machine.core.gate
@@ -315,13 +324,26 @@ class Engine:
             forget_if_stale(core.gate.stager, resumed_s)
             core.gate.stage = Stages.UNKNOWN
             changes.insert(1, StageChange(lost.sample, lost.onset, "unknown"))
-        return messages + self._take(changes)
+        return messages + self._take(changes, self.samples - 1)
 
     def _reject_open(self, reason: Outcome) -> list[Message]:
         self._clock.sample = self.samples - 1
         self._machine.retract_all(reason)
-        messages = self._sequencer.take(self._collector.collect(), self.samples - 1)
+        notices = self._collector.read(self._collector.collect())
+        messages = self._sequencer.take(notices, self.samples - 1)
         return messages + self._sequencer.interrupt(self.samples - 1, reason.name.lower())
+
+
+def process_lazily(engine: Engine, block: ArrayLike) -> Iterator[Message]:
+    """As `process`, but the messages are made only as they are read, which another thread may do.
+
+    They must be read in order, and before the next command. With a protocol or a tuner, the kernel
+    has to hear of them, so they are made at once.
+    """
+    unread: list[tuple[bytes, int]] = []
+    is_heeded = engine._sequencer.scheduler or engine._tuners
+    messages = engine._process(block, None if is_heeded else unread)
+    return chain(messages, chain.from_iterable(starmap(engine._read, unread)))
 
 
 def repeat_command(engine: Engine, command: Command, note: Callable[[str], None]) -> list[Message]:

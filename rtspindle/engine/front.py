@@ -23,11 +23,6 @@ LINE_CASCADES = 2
 
 _MOST_TERMS = 4 * MAX_CHANNELS
 
-# On a flat channel, filters would decay into denormal numbers, which are many times slower to
-# compute with. A sawtooth of a femtovolt keeps them out of there.
-_DITHER_UV = 1e-9
-_DITHER_PERIOD = 7
-
 
 class Member(Record):
     """An input in the reference. While it is wild, and a moment after, its share stands still."""
@@ -50,8 +45,6 @@ class Front(Record):
     sum_count: int
     term_count: int
     reference_count: int
-    dither_step: int
-    dither_uv: float
     rest: int  # samples
     adds_pairs: bool
     notch: Cascade
@@ -90,8 +83,6 @@ def add_weighted(front: Front, terms: Sequence[tuple[int, float]]) -> int:
 @inline
 def take_in(front: Front, health: Health, samples: NDArray[np.float32]) -> None:
     """Admit one sample of every input, and form the reference and the weighted sums."""
-    front.dither_step = (front.dither_step + 1) % _DITHER_PERIOD
-    front.dither_uv = _DITHER_UV * front.dither_step
     admit(front.inputs, health, samples)
     if front.reference_count:
         _form_reference(front, health)
@@ -140,7 +131,6 @@ def _form_reference(front: Front, health: Health) -> None:
 def derive(front: Front, state: FrontState, health: Health, health_state: HealthState) -> Lanes:
     """A tile's channels at the present sample, without mains."""
     x = gather(front.inputs.values, state.plus, 0) - gather(front.inputs.values, state.minus, 0)
-    x += front.dither_uv
     notched = run_cascade(front.notch, state.notch, x)
     follow_mains(health, health_state, x - notched)
     return notched
@@ -159,7 +149,7 @@ def without_lines(front: Front, state: FrontState) -> Lanes:
 def add_pairs(front: Front, state: FrontState) -> Lanes:
     """The sum of each channel's two ends, ready to be decimated."""
     x = gather(front.inputs.values, state.plus, 0) + gather(front.inputs.values, state.minus, 0)
-    return run_cascade(front.anti_alias, state.sum_anti_alias, x + front.dither_uv)
+    return run_cascade(front.anti_alias, state.sum_anti_alias, x)
 
 
 @kernel

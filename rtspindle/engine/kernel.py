@@ -32,6 +32,7 @@ from rtspindle.detectors.waves.downstate import (
 )
 from rtspindle.detectors.waves.phase import Predictor, keep_tick, predict
 from rtspindle.detectors.waves.trough import Troughs, follow_troughs
+from rtspindle.dsp.denormals import flush_denormals, restore_denormals
 from rtspindle.dsp.fir import keep, slot
 from rtspindle.dsp.iir import run_cascade
 from rtspindle.dsp.jit import entry_point, inline, kernel
@@ -55,6 +56,7 @@ from rtspindle.engine.quick import (
     keep_quick_tick,
     take_sample,
 )
+from rtspindle.engine.window import Window, keep_in_window
 
 Block: TypeAlias = NDArray[np.float32]
 
@@ -85,6 +87,7 @@ class Core(Record):
     aim_count: int
     aims: Annotated[Many[Aim], MAX_BLOCKS]  # all learn, whichever block is in force
     front: Front
+    window: Window
     outbox: Outbox
 
 
@@ -123,7 +126,14 @@ def compile_engine(before_compiling: Callable[[], None] = lambda: None) -> Advan
 
 def _advance(cores: Many[Core], tiles: Many[Tile], block: Block) -> int:
     """Return how many samples were taken: all, unless the outbox needs attention first."""
-    core = cores[0]
+    usual = flush_denormals()
+    taken = _take_block(cores[0], tiles, block)
+    restore_denormals(usual)
+    return taken
+
+
+@inline
+def _take_block(core: Core, tiles: Many[Tile], block: Block) -> int:
     clock = core.clock
     for row in range(len(block)):
         take_in(core.front, core.health, block[row])
@@ -168,7 +178,9 @@ def _tick(core: Core, tiles: Many[Tile]) -> None:
     follow_pulses(clock)
     for index in range(len(tiles)):
         tile = tiles[index]
-        keep(tile.channels.history, clock.tick, without_lines(core.front, tile.front))
+        x = without_lines(core.front, tile.front)
+        keep(tile.channels.history, clock.tick, x)
+        keep_in_window(core.window, index, clock.tick, x)
         if core.front.inputs.faulty:
             pass_faults(core.front.inputs, tile.front, tile.health)
         check_health(core.health, tile.health, tile.channels, clock, outbox)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 from rtspindle.config import Config
 from rtspindle.config.detectors import Burst as BurstSettings
@@ -20,7 +19,7 @@ from rtspindle.detectors.sleep.muscle import set_muscle
 from rtspindle.detectors.waves.downstate import set_downstate, set_downstate_thresholds
 from rtspindle.dsp import design
 from rtspindle.dsp.fir import RING
-from rtspindle.dsp.iir import MAX_SECTIONS, append_section, set_cascade
+from rtspindle.dsp.iir import MAX_SECTIONS, append_section, set_cascade, settle
 from rtspindle.dsp.lanes import WIDTH
 from rtspindle.dsp.records import Many, allocate
 from rtspindle.engine.aims import Aims
@@ -122,17 +121,18 @@ class Machine:
         """It starts as if the newest value had always been there, so that no offset rings it."""
         cascade, place = divmod(index, MAX_SECTIONS)
         sos = design.notches([hz], width_hz, self.core.clock.tick_hz)
-        append_section(self.core.front.line_notches[cascade], sos[0])
+        append_section(notches := self.core.front.line_notches[cascade], sos[0])
         for tile in self.tiles:
-            memory: Any = tile.front.line_notches[cascade].sections[place]
+            memory = tile.front.line_notches[cascade].sections[place]
             newest = tile.channels.history[(self.core.clock.tick - 1) % RING]
-            memory.z1, memory.z2 = (1 - sos[0, 0]) * newest, (sos[0, 2] - sos[0, 5]) * newest
+            settle(notches.sections[place], memory, newest)
             for reading in tile.gate.listener.each:
                 reading.rig_steps = 0  # what it knew of the rig has changed
 
     def _set_front(self, rate_hz: float, highest_hz: float) -> None:
         clock: Clock = self.core.clock
         clock.rate_hz = rate_hz
+        clock.stride = next((each for each in (1, 2, 4) if each >= len(self.names)), WIDTH)
         clock.samples_per_tick = max(1, int(rate_hz / max(_LEAST_TICK_HZ, 4 * highest_hz)))
         clock.tick_hz = rate_hz / clock.samples_per_tick
         clock.ticks_per_hop = max(1, round(clock.tick_hz / _HOP_HZ))

@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from fnmatch import fnmatchcase
+from fnmatch import translate
+from functools import lru_cache
 
 from rtspindle.config import signal as settings
 from rtspindle.errors import UserError, listing, suggestion
@@ -223,9 +224,13 @@ def _bare(label: str) -> str:
 
 
 def matches(label: str, patterns: Iterable[str]) -> bool:
-    names = (label.casefold(), _bare(label).casefold())
-    return any(
-        name == pattern.casefold() or fnmatchcase(name, pattern.casefold())
-        for pattern in patterns
-        for name in names
-    )
+    pattern = _any_of(tuple(patterns))
+    return any(pattern.match(name.casefold()) for name in (label, _bare(label)))
+
+
+@lru_cache(maxsize=64)
+def _any_of(patterns: tuple[str, ...]) -> re.Pattern[str]:
+    """Each may be a label as it stands, or have wildcards."""
+    folded = [each.casefold() for each in patterns]
+    forms = [*(rf"{re.escape(each)}\Z" for each in folded), *map(translate, folded)]
+    return re.compile("|".join(forms) or "(?!)")

@@ -37,10 +37,15 @@ class Collector:
         self.posted = outbox["count"].data
         """How many notices wait, as its only item."""
 
-    def collect(self) -> list[Notice]:
-        waiting = self._notices[: self.posted[0] * _NOTICE.size]
+    def collect(self) -> bytes:
+        """Empty the outbox."""
+        waiting = bytes(self._notices[: self.posted[0] * _NOTICE.size])
         self.posted[0] = 0
-        return [self._message(*fields) for fields in _NOTICE.iter_unpack(waiting)]
+        return waiting
+
+    def read(self, collected: bytes) -> list[Notice]:
+        """It must be given all that is collected, in order. It does not touch the kernel."""
+        return [self._message(*fields) for fields in _NOTICE.iter_unpack(collected)]
 
     def _message(
         self,

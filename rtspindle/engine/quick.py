@@ -34,6 +34,7 @@ def set_quick(quick: Quick, highest_hz: float, usual: Clock) -> Clock:
     most = max(int(usual.rate_hz / (4 * highest_hz)), 1)
     step = max(each for each in range(1, most + 1) if per_hop % each == 0)
     clock.rate_hz, clock.tick_hz, clock.hop_s = usual.rate_hz, usual.rate_hz / step, usual.hop_s
+    clock.stride = usual.stride
     clock.samples_per_tick, clock.ticks_per_hop, clock.tick = step, per_hop // step, -1
     set_cascade(quick.anti_alias, sos := design.anti_alias(step))
     quick.enabled, clock.front_delay_s = True, design.delay_s(sos, 10, clock.rate_hz)

@@ -12,12 +12,11 @@ import numpy as np
 from rtspindle.detectors.common.clock import State
 from rtspindle.detectors.health.flags import Flag
 from rtspindle.detectors.health.lines import WINDOW_S, WINDOWS, Line, find_lines
-from rtspindle.dsp.fir import RING
 from rtspindle.dsp.lanes import WIDTH
 from rtspindle.engine.machine import MOST_LINES, Machine
 from rtspindle.engine.uprightness import Uprightness
+from rtspindle.engine.window import MOST_TICKS, TILES_AT_ONCE
 
-_TILES_AT_ONCE = 2  # a look must not hold up a live run, however many channels it has
 _EAGER_SURVEYS = 5  # each of these looks for lines
 _SURVEYS_APART = 3  # between the later ones that do
 _WIDE_HZ, _NARROW_HZ = 2.0, 0.3  # a notch within a detector's band must spare its events
@@ -31,63 +30,74 @@ class Surveyor:
         self._tick_hz = float(self._clock.tick_hz)
         self._samples_per_tick = int(self._clock.samples_per_tick)
         self._window = round(WINDOW_S * self._tick_hz)
-        self._signal = np.empty(
-            (WINDOWS * self._window, min(brain_channels, _TILES_AT_ONCE * WIDTH))
-        )
-        self._uprightness = uprightness
-        self._was_asleep = np.ones(self._signal.shape[1], bool)  # and unflagged, at every look
-        self._surveys = self._next_for_lines = self._filled = self._tick = 0
+        width = min(brain_channels, TILES_AT_ONCE * WIDTH)
+        self._signal = np.empty((width, WINDOWS * self._window), np.float32)
+        self._uprightness, self._kept = uprightness, machine.core.window
+        self._surveys = self._next_for_lines = self._filled = 0
         self._notched_hz: list[float] = []
         self.notes: list[str] = []
         self.room = sys.maxsize
         """How many samples the kernel may take before the next look."""
-        if machine.config.mains.find_lines or uprightness.wants(range(brain_channels)):
+        self._finds_lines = machine.config.mains.find_lines
+        if self._finds_lines or uprightness.wants(range(brain_channels)):
             self._begin(machine.config.health.recovery_s)
 
     def look(self) -> None:
-        """Call when there is no more room. It copies what is new in the kernel's rings."""
-        ticks = np.arange(self._tick, self._clock.tick)[: len(self._signal) - self._filled]
+        """Call when there is no more room."""
         first = self._first_channel()
-        width = min(self._signal.shape[1], self._channels - first)
-        for start in range(0, width, WIDTH):
-            lanes = min(WIDTH, width - start)
-            tile: Any = self._machine.place(first + start)[0]
-            ring = np.asarray(tile.channels.history)
-            rows = slice(self._filled, self._filled + len(ticks))
-            self._signal[rows, start : start + lanes] = ring[ticks % RING, :lanes]
-            sound_from_s = tile.channels.each["sound_from_s"][:lanes]
-            self._was_asleep[start : start + lanes] &= sound_from_s < self._began_s
-        self._was_asleep &= (
-            self._clock.state == State.NREM and self._clock.settled_s < self._began_s
-        )
-        self._tick, self._filled = self._tick + len(ticks), self._filled + len(ticks)
-        if self._filled < len(self._signal):
+        channels = range(first, min(first + len(self._signal), self._channels))
+        seeks_lines = self._finds_lines and self._surveys >= self._next_for_lines
+        seeks_sign = self._uprightness.wants(channels)
+        if (seeks_lines or seeks_sign) and not self._copy(len(channels)):
             self._wait()
             return
-        windows = self._signal.reshape(WINDOWS, self._window, -1)
-        if self._machine.config.mains.find_lines and self._surveys >= self._next_for_lines:
-            usable = [index for index in range(width) if self._is_eeg(first + index)]
-            for line in find_lines(windows[..., usable], self._tick_hz):
+        windows = self._signal.reshape(-1, WINDOWS, self._window)
+        if seeks_lines:
+            usable = [each - first for each in channels if self._is_eeg(each)]
+            for line in find_lines(windows[usable], self._tick_hz):
                 self._notch(line)
-            is_eager = self._channels > windows.shape[2] or self._surveys < _EAGER_SURVEYS
+            is_eager = self._channels > len(self._signal) or self._surveys < _EAGER_SURVEYS
             self._next_for_lines = self._surveys + (1 if is_eager else _SURVEYS_APART)
-        asleep = np.flatnonzero(self._was_asleep[:width])
-        if self._uprightness.wants(channels := (first + asleep).tolist()):
-            self._uprightness.weigh(windows[..., asleep], channels)
+        asleep = [each for each in channels if seeks_sign and self._was_asleep(each)]
+        if self._uprightness.wants(asleep):
+            self._uprightness.weigh(windows[[each - first for each in asleep]], asleep)
         self._surveys += 1
         self._begin(0)
 
+    def _copy(self, width: int) -> bool:
+        """Take what is new in the kernel's window, and return whether the survey has it all."""
+        kept: Any = self._kept
+        length = self._signal.shape[1]
+        count = min(int(self._clock.tick - kept.first_tick), length - self._filled)
+        tiles = kept["values"].reshape(TILES_AT_ONCE, MOST_TICKS, WIDTH)
+        for start, tile in zip(range(0, width, WIDTH), tiles, strict=False):
+            lanes = min(WIDTH, width - start)
+            new = self._signal[start : start + lanes, self._filled : self._filled + count]
+            new[:] = tile[:count, :lanes].T
+        kept.first_tick += count
+        self._filled += count
+        return self._filled == length
+
     def _begin(self, after_s: float) -> None:
-        self._tick, self._filled = int(self._clock.tick) + round(after_s * self._tick_hz), 0
-        self._began_s, self._was_asleep[:] = float(self._clock.time_s) + after_s, True
+        kept = self._kept
+        kept.first_tile = self._first_channel() // WIDTH
+        kept.first_tick = self._clock.tick + round(after_s * self._tick_hz)
+        self._began_s, self._filled = float(self._clock.time_s) + after_s, 0
         self._wait()
 
     def _wait(self) -> None:
-        until = self._tick + min(RING - 2, len(self._signal) - self._filled)
-        self.room = (until - int(self._clock.tick)) * self._samples_per_tick
+        ticks = min(MOST_TICKS, self._signal.shape[1] - self._filled)
+        until = self._kept.first_tick + ticks
+        self.room = int(until - self._clock.tick) * self._samples_per_tick
+
+    def _was_asleep(self, channel: int) -> bool:
+        """And unflagged, all through this survey."""
+        (tile, lane), clock = self._machine.place(channel), self._clock
+        since_s = max(tile.channels.each[lane].sound_from_s, clock.settled_s, clock.state_from_s)
+        return bool(clock.state == State.NREM and since_s < self._began_s)
 
     def _first_channel(self) -> int:
-        firsts = range(0, self._channels, _TILES_AT_ONCE * WIDTH)
+        firsts = range(0, self._channels, TILES_AT_ONCE * WIDTH)
         return firsts[self._surveys % len(firsts)]
 
     def _is_eeg(self, channel: int) -> bool:

@@ -82,7 +82,7 @@ def _fresh(last: range, done: int, unbroken: float) -> range:
 
 
 def _curve(ring: Any, lane: int, steps: range, newest_s: float, step_s: float) -> Curve:
-    values = ring[np.arange(steps.start, steps.stop) % RING, lane]
+    values = ring[np.arange(steps.start, steps.stop) % RING, lane].astype(float)
     values[~np.isfinite(values)] = 0
     start_s = newest_s - (len(steps) - 1) * step_s
     return Curve(start_s=start_s, step_s=step_s, values=values.round(2).tolist())

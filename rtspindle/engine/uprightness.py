@@ -26,14 +26,14 @@ class Uprightness:
         """Whether more of these channels' NREM would be of use."""
         return self._is_on and not all(self._each[channel].is_full for channel in channels)
 
-    def weigh(self, nrem_uv: NDArray[np.float64], channels: Sequence[int]) -> None:
-        """The signal is shaped (windows, samples, channels)."""
+    def weigh(self, nrem_uv: NDArray[np.float32], channels: Sequence[int]) -> None:
+        """The signal is shaped (channels, windows, samples)."""
         signs = weigh_windows(nrem_uv, float(self._machine.core.clock.tick_hz))
-        for column, channel in enumerate(channels):
+        for own, channel in zip(signs, channels, strict=True):
             tile, lane = self._machine.place(channel)
-            signs[:, column] *= -tile.downstate.sign[lane]
-            self._each[channel].add(signs[:, column])
-        self._pooled.add(signs.mean(axis=1))
+            own *= -tile.downstate.sign[lane]
+            self._each[channel].add(own)
+        self._pooled.add(signs.mean(axis=0))
         names, config = self._machine.names, self._machine.config
         found = {names[each] for each in channels if self._each[each].looks_inverted}
         if self._pooled.looks_inverted and all(each.lean <= 0 for each in self._each):

@@ -1,7 +1,7 @@
 """Take a recording through the engine, into a run folder."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from rtspindle.config import Config, load_config
 from rtspindle.config.load import PathArgument, amend, merge, overrides, validate, with_protocol
 from rtspindle.engine import Engine, repeat_command
+from rtspindle.engine.engine import process_lazily
 from rtspindle.errors import UserError
 from rtspindle.files.recording import ArrayRecording, Piece, as_names
 from rtspindle.files.scoring.hypnogram import Hypnogram
@@ -25,6 +26,7 @@ from rtspindle.runs.folder import Info, RunWriter, check_vacant, new_run_id, rea
 from rtspindle.runs.run import Run, folder_of, read_run
 
 _FLUSH_BYTES = 1 << 16
+_LEAST_THREADED_VALUES = 1 << 12
 _NO_LEAD = (
     "hardware.lead_s is unset, so it is {:g} here. A live run measures it, and a longer lead may "
     "bring fewer pulses. Set it for a dry run that matches; `rtspindle check` measures it too."
@@ -123,6 +125,11 @@ def prepare(
     return Job(signal, signal.config, hypnogram, armed=armed)
 
 
+def _is_worth_a_thread(piece: Piece) -> bool:
+    """A small block would spend longer on being handed over than in the engine."""
+    return isinstance(piece, np.ndarray) and piece.size >= _LEAST_THREADED_VALUES
+
+
 class Job:
     """One pass over a signal. Every mistake that can be seen in advance is raised on making it."""
 
@@ -186,10 +193,9 @@ class Job:
     ) -> None:
         engine, tables, share = self.engine, writer.tables, 0.0
         pieces = with_commands(self.signal.pieces(block), self._commands)
-        # Small blocks would spend longer on being handed to a thread than in the engine.
-        with closing(worked(self._take, pieces, threaded=not block)) as answers:
-            for messages in answers:
-                if messages:
+        with closing(worked(self._take, pieces, _is_worth_a_thread)) as answers:
+            for answer in answers:
+                if messages := list(answer):
                     tables.add(messages)
                     for file in tables.files.values():
                         if len(file.pending) > _FLUSH_BYTES:
@@ -203,9 +209,9 @@ class Job:
             file.flush()
         writer.save_info()
 
-    def _take(self, piece: Piece) -> list[Message]:
+    def _take(self, piece: Piece) -> Iterable[Message]:
         if isinstance(piece, np.ndarray):
-            return self.engine.process(piece)
+            return process_lazily(self.engine, piece)
         return repeat_command(self.engine, piece, self.signal.recording.note_on)
 
     def _source(self) -> Info:

@@ -1,4 +1,4 @@
-"""Keep the engine busy on one core, while another reads the file and writes the tables."""
+"""Keep the kernel busy on one core, while another reads the file and makes the tables."""
 
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
@@ -12,15 +12,19 @@ Answer = TypeVar("Answer")
 
 
 def worked(
-    work: Callable[[Item], Answer], items: Iterable[Item], *, threaded: bool
+    work: Callable[[Item], Answer],
+    items: Iterable[Item],
+    may_run_ahead: Callable[[Item], bool],
 ) -> Generator[Answer, None, None]:
-    """As `map`, in order. If `threaded`, the work goes on while the caller has an answer."""
-    if not threaded:
-        yield from map(work, items)
-        return
+    """As `map`, in order. Work on an item that may run ahead goes on while the caller is busy."""
     waiting: deque[Future[Answer]] = deque()
     with ThreadPoolExecutor(1, "engine") as pool:
         for item in items:
+            if not may_run_ahead(item):
+                while waiting:
+                    yield waiting.popleft().result()
+                yield work(item)
+                continue
             waiting.append(pool.submit(work, item))
             if len(waiting) > _AHEAD:
                 yield waiting.popleft().result()

@@ -7,6 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -190,12 +191,17 @@ def _number_format(name: str, column: dict[str, Any]) -> str:
 def cell_text(value: float | str | tuple[str, ...] | None, number_format: str) -> str:
     if value is None:
         return NO_VALUE
+    if isinstance(value, str):
+        return _as_text(value)
     if isinstance(value, tuple):
         return one_line(json.dumps(value, ensure_ascii=False))
-    if number_format == _LEVEL and isinstance(value, float | int):
+    if number_format == _LEVEL:
         return f"{value:.7f}" if 0 < value < _FAINT else f"{value:.3f}"
-    if not isinstance(value, str):
-        return format(value, number_format)
+    return format(value, number_format)
+
+
+@lru_cache(maxsize=4096)
+def _as_text(value: str) -> str:
     value = one_line(value)
     misread = value.lstrip().startswith(("=", "+", "-", "@", TEXT_MARK)) or value == NO_VALUE
     return TEXT_MARK + value if misread else value

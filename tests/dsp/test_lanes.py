@@ -34,16 +34,16 @@ def compiled(function, *kinds):
 
 @given(VALUES, VALUES)
 def test_masks_behave_as_numpys_do(left, right):
-    a, b, out = np.array(left, float), np.array(right, float), np.empty(WIDTH)
+    a, b, out = np.float32(left), np.float32(right), np.empty(WIDTH, np.float32)
     mask = (a <= b) ^ ((a >= 0) & (b > 0) & (b <= 1))
-    answers = compiled(_compare, *[types.float64] * 3)(a, b, out)
+    answers = compiled(_compare, *[types.float32] * 3)(a, b, out)
     assert answers == (mask.any(), (a <= b).all(), mask[3])
     np.testing.assert_array_equal(out, np.where(mask, a, 7))
 
 
-@given(PLACES, st.sampled_from(["float32", "float64"]))
-def test_gather_takes_any_places(places, kind):
-    source, out = np.arange(30, dtype=kind) ** 2, np.empty(WIDTH)
-    pick = compiled(_pick, getattr(types, kind), types.int64, types.float64)
+@given(PLACES)
+def test_gather_takes_any_places(places):
+    source, out = np.arange(30, dtype=np.float32) ** 2, np.empty(WIDTH, np.float32)
+    pick = compiled(_pick, types.float32, types.int64, types.float32)
     pick(source, np.array(places, np.int64), out)
     np.testing.assert_array_equal(out, source[places])

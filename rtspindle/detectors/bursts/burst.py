@@ -45,7 +45,7 @@ from rtspindle.detectors.common.outbox import Outbox, Outcome, outline
 from rtspindle.dsp import design
 from rtspindle.dsp.fir import Ring, keep, slot
 from rtspindle.dsp.jit import inline, kernel
-from rtspindle.dsp.lanes import WIDTH, Lanes, any_of, load, where
+from rtspindle.dsp.lanes import WIDTH, Lanes, any_of, load, spread, where
 from rtspindle.dsp.records import Many, Record, Row
 
 _HEIGHT_HOPS = 5  # to either side of a peak, for its height in the edge envelope
@@ -91,7 +91,7 @@ class Watch(Record):
 class BurstState(Record):
     level: Lanes  # the present evidence
     armed: Lanes  # 1 from when it is low until it next reaches the threshold
-    quiet_s: Lanes  # when it was last low
+    risen: Lanes  # ticks since it was last low
     shift: Row  # of the threshold, to reach a precision
     each: Annotated[Many[Watch], WIDTH]
     evidence: EvidenceState
@@ -104,7 +104,7 @@ class BurstState(Record):
 def set_burst(burst: Burst, wanted: settings.Burst, clock: Clock) -> None:
     trigger = wanted.trigger
     burst.enabled = True
-    set_evidence(burst.evidence, trigger.terms, wanted.band_hz, clock.tick_hz)
+    set_evidence(burst.evidence, trigger.terms, wanted.band_hz, clock)
     burst.evidence.tuning = trigger.tuning
     burst.confirm_at = -math.inf if trigger.confirm is None else trigger.confirm
     burst.refractory_s = trigger.refractory_s
@@ -145,16 +145,22 @@ def trigger_bursts(
     if burst.preview.enabled:
         return
     follow_parts(burst.evidence, state.evidence, channels.pace, channels.history[slot(clock.tick)])
-    unit = load(state.outline.peak_baseline.threshold, 0)
-    state.level, threshold = weigh(burst.evidence, state.evidence, unit), _threshold(burst, state)
+    threshold = _threshold(burst, state)
+    # Evidence that is low, or has fired already, is weighed only once a hop.
+    is_near = (state.level >= threshold - burst.release) & (state.armed > 0.0)
+    is_due = is_near | (spread(clock.ticks_to_hop) == 0.0)
+    if any_of(is_due):
+        unit = load(state.outline.peak_baseline.threshold, 0)
+        state.level = where(is_due, weigh(burst.evidence, state.evidence, unit), state.level)
     low = state.level < threshold - burst.release
     fires = (state.level >= threshold) & (state.armed > 0.0)
     state.armed = where(low, 1.0, where(fires, 0.0, state.armed))
-    state.quiet_s = where(low, clock.time_s, state.quiet_s)
+    state.risen = where(low, 0.0, state.risen + 1.0)
     if any_of(fires):
         for lane in range(channels.count):
             if fires[lane]:
-                _trigger(burst, state, channels, clock, outbox, lane, state.quiet_s[lane])
+                since_s = clock.time_s - state.risen[lane] / clock.tick_hz
+                _trigger(burst, state, channels, clock, outbox, lane, since_s)
 
 
 @inline

@@ -16,6 +16,7 @@ from rtspindle.dsp.design import Band
 from rtspindle.dsp.fir import RING, Ring, slot
 from rtspindle.dsp.jit import kernel
 from rtspindle.dsp.records import Many, Record
+from rtspindle.dsp.scatter import output_of
 
 HIGHEST_HZ = 20  # a half-cycle must be longer than a hop
 HALF_CYCLES = 5
@@ -74,7 +75,7 @@ def least_bend(
     for hop in hops:
         power = max(power, power_at(band, hop)[lane])
     for hop in range(max(hops.start - margin, oldest), min(hops.stop + margin, clock.hop)):
-        before, now = band.sine[slot(hop - 1)][lane], band.sine[slot(hop)][lane]
+        before, now = output_of(band.sine, hop - 1, lane), output_of(band.sine, hop, lane)
         if (before < 0.0) == (now < 0.0):  # neither a peak nor a trough
             continue
         age = round((clock.hop - hop + now / (now - before)) * clock.ticks_per_hop)

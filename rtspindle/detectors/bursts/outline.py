@@ -6,6 +6,8 @@ from rtspindle.detectors.common.analytic import (
     AnalyticState,
     Smoother,
     look_back,
+    preview_envelope,
+    preview_strength,
     set_analytic,
     set_smoother,
     smooth,
@@ -14,7 +16,7 @@ from rtspindle.detectors.common.analytic import (
 from rtspindle.detectors.common.baseline import Baseline, BaselineState, Statistic, learn
 from rtspindle.detectors.common.channels import Channels
 from rtspindle.detectors.common.clock import Clock
-from rtspindle.dsp.fir import Ring, slot
+from rtspindle.dsp.fir import Ring, keep, slot
 from rtspindle.dsp.jit import inline, kernel
 from rtspindle.dsp.records import Record
 
@@ -23,6 +25,7 @@ class Outline(Record):
     edge_fraction: float
     longest: int  # hops; nothing is followed further, in either direction
     lag: int  # hops, until both envelopes are known
+    is_single: bool  # whether they are one and the same
     peak_baseline: Baseline
     edge_baseline: Baseline
     band: Analytic
@@ -43,6 +46,7 @@ def set_outline(outline: Outline, wanted: settings.Burst, clock: Clock) -> None:
     set_analytic(outline.band, wanted, zero_phase_gain(wanted), clock)
     set_smoother(outline.peak_smoother, outline.band, envelope, envelope.length_s, clock)
     set_smoother(outline.edge_smoother, outline.band, envelope, envelope.edge_s, clock)
+    outline.is_single = envelope.edge_s == envelope.length_s
     outline.lag = max(outline.peak_smoother.lag, outline.edge_smoother.lag)
     for baseline in (outline.peak_baseline, outline.edge_baseline):
         baseline.statistic = Statistic[threshold.statistic.upper()]
@@ -56,10 +60,25 @@ def follow_outline(outline: Outline, state: OutlineState, channels: Channels, cl
     """Call at every hop."""
     look_back(outline.band, state.band, channels.history, clock)
     smooth(outline.peak_smoother, outline.band, state.band, state.peaks, clock.hop)
-    smooth(outline.edge_smoother, outline.band, state.band, state.edges, clock.hop)
     known = slot(clock.hop - outline.lag)
+    if outline.is_single:
+        keep(state.edges, known, state.peaks[known])
+    else:
+        smooth(outline.edge_smoother, outline.band, state.band, state.edges, clock.hop)
     learn(outline.peak_baseline, state.peak_baseline, channels, clock, state.peaks[known])
     learn(outline.edge_baseline, state.edge_baseline, channels, clock, state.edges[known])
+
+
+@kernel
+def preview_outline(outline: Outline, state: OutlineState, now: int) -> None:
+    """Fill in both envelopes up to the present."""
+    preview_strength(outline.band, state.band, now, outline.lag - outline.band.lag)
+    preview_envelope(outline.peak_smoother, outline.band, state.band, state.peaks, now)
+    if outline.is_single:
+        for hop in range(now - outline.lag + 1, now + 1):
+            state.edges[slot(hop)] = state.peaks[slot(hop)]
+    else:
+        preview_envelope(outline.edge_smoother, outline.band, state.band, state.edges, now)
 
 
 @inline

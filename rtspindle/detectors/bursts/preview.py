@@ -9,17 +9,23 @@ import math
 
 from rtspindle.config import detectors as settings
 from rtspindle.detectors.bursts.cycles import HALF_CYCLES, LEAST_BEND, Cycles, least_bend
-from rtspindle.detectors.bursts.outline import Outline, OutlineState, crossing, edge_level
+from rtspindle.detectors.bursts.outline import (
+    Outline,
+    OutlineState,
+    crossing,
+    edge_level,
+    preview_outline,
+)
 from rtspindle.detectors.bursts.peaks import has_enough_peaks
 from rtspindle.detectors.bursts.vetoes import Vetoes, VetoesState, control_margin, veto
-from rtspindle.detectors.common.analytic import power_at, preview_envelope, preview_strength
+from rtspindle.detectors.common.analytic import power_at
 from rtspindle.detectors.common.channels import Channels
 from rtspindle.detectors.common.clock import Clock, hop_time_s
 from rtspindle.detectors.common.outbox import Outcome
 from rtspindle.dsp.fir import slot
 from rtspindle.dsp.jit import inline, kernel
 from rtspindle.dsp.lanes import Lanes, any_of, load, log, maximum, minimum, store
-from rtspindle.dsp.records import Record, Row
+from rtspindle.dsp.records import Record, Row, Times
 
 _GLANCE_HOPS = 4  # a glance at the band this long ago says whether a closer look is due
 _GLANCE_KEPT = 0.95  # of its power, from hop to hop
@@ -39,7 +45,7 @@ class Preview(Record):
 class PreviewState(Record):
     glance: Lanes
     level: Row
-    onset_s: Row  # of the burst under way
+    onset_s: Times  # of the burst under way
 
 
 def set_preview(preview: Preview, wanted: settings.Burst) -> None:
@@ -83,10 +89,7 @@ def preview_bursts(
     is_near = level >= bar
     if not any_of(is_near):
         return
-    reach = max(outline.peak_smoother.lag, outline.edge_smoother.lag) - outline.band.lag
-    preview_strength(outline.band, kept.band, clock.hop, reach)
-    preview_envelope(outline.peak_smoother, outline.band, kept.band, kept.peaks, clock.hop)
-    preview_envelope(outline.edge_smoother, outline.band, kept.band, kept.edges, clock.hop)
+    preview_outline(outline, kept, clock.hop)
     for lane in range(channels.count):
         if not is_near[lane]:
             continue

@@ -17,25 +17,32 @@ from rtspindle.dsp.fir import RING, Fir, Ring, convolve, keep, set_fir, slot
 from rtspindle.dsp.jit import inline, kernel
 from rtspindle.dsp.lanes import Lanes, spread, sqrt
 from rtspindle.dsp.records import Many, Record
+from rtspindle.dsp.scatter import (
+    MOST_INPUTS,
+    Outputs,
+    Scatter,
+    output,
+    output_of,
+    scatter_inputs,
+    set_scatter,
+)
 from rtspindle.errors import UserError
-
-_MOST_TICKS_PER_HOP = RING // 8
 
 
 class Analytic(Record):
     lag: int  # hops
     centre_hz: float
     squared: bool  # whether envelopes are means of power, not of amplitude
-    cosine: Fir  # these two are responses to a step
-    sine: Fir
+    cosine: Scatter  # these two are responses to a step
+    sine: Scatter
 
 
 class AnalyticState(Record):
     """Rings by the hop that a value belongs to, not the one at which it was computed."""
 
-    steps: Annotated[Many[Lanes], _MOST_TICKS_PER_HOP]  # scratch
-    cosine: Ring
-    sine: Ring
+    steps: Annotated[Many[Lanes], MOST_INPUTS]  # scratch
+    cosine: Outputs
+    sine: Outputs
     strength: Ring  # amplitude or power
 
 
@@ -70,8 +77,8 @@ def set_analytic(band: Analytic, wanted: settings.Burst, gain: design.Gain, cloc
         most_s = (RING / 2 - clock.ticks_per_hop) / clock.tick_hz
         raise UserError(f"A burst's filter.lookahead_s can be at most {most_s:.2f} s at this rate.")
     taps = design.analytic_taps(gain, clock.tick_hz, ticks, ticks)
-    set_fir(band.cosine, np.cumsum(taps.real)[:-1])
-    set_fir(band.sine, np.cumsum(taps.imag)[:-1])
+    for scatter, part in ((band.cosine, taps.real), (band.sine, taps.imag)):
+        set_scatter(scatter, np.cumsum(part)[:-1], clock.ticks_per_hop, clock.stride)
     band.centre_hz = sum(wanted.band_hz) / 2
     band.squared = wanted.envelope.window == "rms"
 
@@ -89,20 +96,14 @@ def look_back(band: Analytic, state: AnalyticState, history: Ring, clock: Clock)
     ticks, known = clock.ticks_per_hop, clock.hop - band.lag
     for age in range(ticks):
         state.steps[age] = history[slot(clock.tick - age)] - history[slot(clock.tick - age - 1)]
-    keep(state.cosine, clock.hop + band.lag, spread(0.0))
-    keep(state.sine, clock.hop + band.lag, spread(0.0))
-    for ahead in range(2 * band.lag):
-        real, imaginary = state.cosine[slot(known + ahead)], state.sine[slot(known + ahead)]
-        for age in range(ticks):
-            real += band.cosine.taps[ahead * ticks + age] * state.steps[age]
-            imaginary += band.sine.taps[ahead * ticks + age] * state.steps[age]
-        state.cosine[slot(known + ahead)], state.sine[slot(known + ahead)] = real, imaginary
+    scatter_inputs(band.cosine, state.cosine, state.steps, known)
+    scatter_inputs(band.sine, state.sine, state.steps, known)
     keep(state.strength, known, _strength(band, state, known))
 
 
 @inline
 def power_at(state: AnalyticState, hop: int) -> Lanes:
-    real, imaginary = state.cosine[slot(hop)], state.sine[slot(hop)]
+    real, imaginary = output(state.cosine, hop), output(state.sine, hop)
     return real * real + imaginary * imaginary
 
 
@@ -140,7 +141,7 @@ def preview_envelope(
 def mean_power(state: AnalyticState, lane: int, hops: range) -> float:
     total = 1e-30
     for hop in hops:
-        total += state.cosine[slot(hop)][lane] ** 2 + state.sine[slot(hop)][lane] ** 2
+        total += output_of(state.cosine, hop, lane) ** 2 + output_of(state.sine, hop, lane) ** 2
     return total / (hops.stop - hops.start)
 
 
@@ -181,4 +182,4 @@ def _frequency(
 
 @kernel
 def _at(state: AnalyticState, lane: int, hop: int) -> complex:
-    return complex(state.cosine[slot(hop)][lane], state.sine[slot(hop)][lane])
+    return complex(output_of(state.cosine, hop, lane), output_of(state.sine, hop, lane))

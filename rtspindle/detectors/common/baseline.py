@@ -90,7 +90,7 @@ def learn(
 ) -> None:
     """Call at every hop, for a baseline of a value that every hop has."""
     keep_up(baseline, state, channels, clock)
-    for lane in range(WIDTH):
+    for lane in range(channels.count):
         count(state.histogram, lane, values[lane], channels.learning[lane])
 
 

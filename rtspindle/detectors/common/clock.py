@@ -30,6 +30,7 @@ class Clock(Record):
     samples_per_tick: int
     ticks_per_hop: int
     front_delay_s: float  # of the notch and the anti-aliasing filter
+    stride: int  # the lanes that the channels need: all, or else 1, 2 or 4
 
     sample: int  # the index of the present sample, gaps included
     tick: int
@@ -39,6 +40,7 @@ class Clock(Record):
     time_s: float  # of the present tick
     settled_s: float  # when the filters will have forgotten the start, or the last gap
     state: State
+    state_from_s: float
     armed: bool
     train_from_s: float  # of the last train that was scheduled, sham or not
     train_until_s: float

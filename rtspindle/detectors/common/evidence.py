@@ -6,11 +6,12 @@ from typing import Annotated
 
 from rtspindle.config import detectors as settings
 from rtspindle.config.detectors import MAX_SPLIT, MAX_TERMS
+from rtspindle.detectors.common.clock import Clock
 from rtspindle.dsp import design
-from rtspindle.dsp.envelope import Envelope, EnvelopeState, Pace, follow, mean_power, set_envelope
+from rtspindle.dsp.envelope import Bank, BankState, Envelope, Pace, follow, mean_power, set_bank
 from rtspindle.dsp.jit import inline, kernel
-from rtspindle.dsp.lanes import Lanes, any_of, load, log, maximum, spread
-from rtspindle.dsp.records import Many, Record, Row
+from rtspindle.dsp.lanes import Lanes, any_of, fused, load, log, maximum, spread
+from rtspindle.dsp.records import Many, Record, Row, Single
 
 _VOTE_WIDTH_HZ = 0.75  # about the SD of one subject's spindle frequencies
 _VOTE_KEPT = 0.98  # so that the last fifty or so events count
@@ -18,19 +19,19 @@ _VOTES_TO_DOUBT = 3.0  # every part starts with these, so that no early event se
 
 
 class Term(Record):
-    weight: float
-    scale: float
-    least: float  # of its scaled power
+    weight: Single  # of the power's logarithm
+    scale: Single
+    least: Single  # of its scaled power
     first: int  # its parts
     stop: int
 
 
 class Evidence(Record):
     count: int
-    part_count: int
     tuning: float
     terms: Annotated[Many[Term], MAX_TERMS]
-    parts: Annotated[Many[Envelope], MAX_TERMS * MAX_SPLIT]
+    centres_hz: Annotated[Many[float], MAX_TERMS * MAX_SPLIT]
+    parts: Bank
 
 
 class Favour(Record):
@@ -41,7 +42,7 @@ class Favour(Record):
 
 
 class EvidenceState(Record):
-    parts: Annotated[Many[EnvelopeState], MAX_TERMS * MAX_SPLIT]
+    parts: BankState
     favours: Annotated[Many[Favour], MAX_TERMS * MAX_SPLIT]
 
 
@@ -53,23 +54,25 @@ def parts_hz(term: settings.Term, own_band_hz: design.Band) -> list[design.Band]
 
 
 def set_evidence(
-    evidence: Evidence, terms: Sequence[settings.Term], own_band_hz: design.Band, tick_hz: float
+    evidence: Evidence, terms: Sequence[settings.Term], own_band_hz: design.Band, clock: Clock
 ) -> None:
-    evidence.count = len(terms)
+    evidence.count, parts = len(terms), list[Envelope]()
     for index, wanted in enumerate(terms):
         term = evidence.terms[index]
-        term.weight, term.first = wanted.weight, evidence.part_count
-        term.stop = evidence.part_count = term.first + wanted.split
+        term.weight, term.first = wanted.weight / 2, len(parts)
+        term.stop = term.first + wanted.split
         term.scale, term.least = (wanted.above**-2, 1.0) if wanted.above else (1.0, 1e-30)
-        for part, band_hz in enumerate(parts_hz(wanted, own_band_hz), term.first):
-            set_envelope(evidence.parts[part], band_hz, wanted.order, wanted.smooth_s, tick_hz)
+        parts += (
+            Envelope(hz, wanted.order, wanted.smooth_s) for hz in parts_hz(wanted, own_band_hz)
+        )
+    evidence.centres_hz[: len(parts)] = [math.sqrt(math.prod(each.band_hz)) for each in parts]
+    set_bank(evidence.parts, parts, clock.tick_hz, clock.stride)
 
 
 @inline
 def follow_parts(evidence: Evidence, state: EvidenceState, pace: Pace, x: Lanes) -> None:
     """Call at every tick."""
-    for part in range(evidence.part_count):
-        follow(evidence.parts[part], state.parts[part], pace, x)
+    follow(evidence.parts, state.parts, pace.open, pace.least_rate, x)
 
 
 @inline
@@ -78,15 +81,17 @@ def weigh(evidence: Evidence, state: EvidenceState, unit: Lanes) -> Lanes:
     total, scale = spread(0.0), 1.0 / (unit * unit)
     for index in range(evidence.count):
         term = evidence.terms[index]
-        strongest = mean_power(state.parts[term.first])
+        strongest = mean_power(evidence.parts, state.parts, term.first)
         if term.stop > term.first + 1:
             strongest = spread(0.0)
             for part in range(term.first, term.stop):
                 favour = 1.0 - load(state.favours[part].handicap, 0)
-                strongest = maximum(strongest, mean_power(state.parts[part]) * favour)
+                strongest = maximum(
+                    strongest, mean_power(evidence.parts, state.parts, part) * favour
+                )
         ratio = strongest * scale * term.scale
         if term.least < 1.0 or any_of(ratio > 1.0):  # or else it is a guard, and silent
-            total += 0.5 * term.weight * log(maximum(ratio, term.least))
+            total = fused(term.weight, log(maximum(ratio, term.least)), total)
     return total
 
 
@@ -99,7 +104,7 @@ def tune(evidence: Evidence, state: EvidenceState, lane: int, frequency_hz: floa
     for index in range(evidence.count):
         parts, most = range(evidence.terms[index].first, evidence.terms[index].stop), 0.0
         for part in parts:
-            distance = (frequency_hz - evidence.parts[part].centre_hz) / _VOTE_WIDTH_HZ
+            distance = (frequency_hz - evidence.centres_hz[part]) / _VOTE_WIDTH_HZ
             votes = state.favours[part].votes
             votes[lane] = _VOTE_KEPT * votes[lane] + math.exp(-0.5 * distance * distance)
             most = max(most, votes[lane])

@@ -14,7 +14,7 @@ from rtspindle.dsp.fir import slot
 from rtspindle.dsp.iir import Cascade, CascadeState, run_cascade, set_cascade
 from rtspindle.dsp.jit import inline, kernel
 from rtspindle.dsp.lanes import WIDTH, Lanes, all_of, load, maximum, minimum
-from rtspindle.dsp.records import Many, Record, Row
+from rtspindle.dsp.records import Many, Record, Row, Single
 
 _CLIPPED_S = 0.03  # a smooth signal does not stay on its extreme for this long
 _JUMP_PEAKS = 4  # a step of this many times the largest peak is cut out, so no filter rings with it
@@ -35,15 +35,15 @@ class Flag(IntEnum):
 
 
 class Health(Record):
-    rail_uv: float
-    max_jump_uv: float
+    rail_uv: Single
+    max_jump_uv: Single
     flat_samples: int
     clipped_samples: int
-    min_power: float
-    max_power: float
-    max_mains_power: float
-    power_rate: float  # per tick
-    mains_rate: float  # per sample
+    min_power: Single
+    max_power: Single
+    max_mains_power: Single
+    power_rate: Single  # per tick
+    mains_rate: Single  # per sample
     recovery_s: float
     band: Cascade
 

@@ -18,14 +18,15 @@ from rtspindle.dsp.lanes import (
     magnitude,
     maximum,
     minimum,
+    spread,
     store,
     where,
 )
-from rtspindle.dsp.records import Many, Record
+from rtspindle.dsp.records import Many, Record, Singles
 
 _PLACES = MAX_CHANNELS + WIDTH  # with room for inputs that the montage makes
 
-ByInput: TypeAlias = Annotated[NDArray[np.float64], _PLACES]
+ByInput: TypeAlias = Annotated[Singles, _PLACES]
 
 
 class Inputs(Record):
@@ -48,7 +49,7 @@ class Inputs(Record):
 @inline
 def admit(inputs: Inputs, health: Health, samples: NDArray[np.float32]) -> None:
     """Eight ordinary samples pass at once. If one is in doubt, each is looked at on its own."""
-    most_repeats = float(min(health.clipped_samples, health.flat_samples))
+    most_repeats = spread(min(health.clipped_samples, health.flat_samples))
     for first in range(0, inputs.count, WIDTH):
         x, previous = gather(samples, inputs.columns, first), load(inputs.previous, first)
         repeats = 1.0 + where(x == previous, load(inputs.repeats, first), 0.0)

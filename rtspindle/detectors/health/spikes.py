@@ -14,7 +14,7 @@ from rtspindle.dsp.envelope import rate_for
 from rtspindle.dsp.fir import Ring, slot
 from rtspindle.dsp.jit import inline, kernel
 from rtspindle.dsp.lanes import Lanes, any_of, magnitude, maximum, minimum, where
-from rtspindle.dsp.records import Record, Row
+from rtspindle.dsp.records import Record, Single, Times
 
 _STEP_S = 0.024
 _BROAD_SHARE = 0.6  # of the bend over twice that, which a sharp wave shows better
@@ -30,20 +30,20 @@ _FLAT_UV = 1e-3  # a dead channel must not make the usual bend nothing
 
 class SpikeGuard(Record):
     enabled: bool
-    limit: float
+    limit: Single
     small_uv: float
     hold_s: float
     step: int  # ticks
     until: int
-    usual_rate: float
-    lately_rate: float
+    usual_rate: Single
+    lately_rate: Single
 
 
 class SpikeGuardState(Record):
     usual: Lanes  # the mean bend
     lately: Lanes  # its mean square
-    sharp_s: Row  # when it last passed the limit
-    spike_s: Row
+    sharp_s: Times  # when it last passed the limit
+    spike_s: Times
 
 
 def set_spike_guard(guard: SpikeGuard, wanted: settings.Spikes, clock: Clock) -> None:

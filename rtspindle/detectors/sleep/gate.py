@@ -29,16 +29,17 @@ from rtspindle.detectors.sleep.stager import (
 )
 from rtspindle.detectors.sleep.terms import Terms, set_terms, set_terms_threshold, take_score
 from rtspindle.dsp.envelope import (
+    Bank,
+    BankState,
     Envelope,
-    EnvelopeState,
     follow,
     mean_power,
     rate_for,
-    set_envelope,
+    set_bank,
 )
 from rtspindle.dsp.fir import slot
 from rtspindle.dsp.jit import inline, kernel
-from rtspindle.dsp.lanes import WIDTH, Lanes, log, spread
+from rtspindle.dsp.lanes import WIDTH, log, spread
 from rtspindle.dsp.records import Many, Record
 
 _AROUSAL_SMOOTH_S = 0.3
@@ -76,7 +77,7 @@ class Gate(Record):
     emg_rises: Tally
     artifacts: int
 
-    arousal: Envelope
+    arousal: Bank
     stager: Stager
     terms: Terms
 
@@ -87,9 +88,8 @@ class Rest(Record):
 
 
 class GateState(Record):
-    arousal_power: Lanes
     each: Annotated[Many[Rest], WIDTH]
-    arousal: EnvelopeState
+    arousal: BankState
     listener: ListenerState
     evidence: EvidenceState
 
@@ -102,7 +102,8 @@ def set_gate(gate: Gate, config: Config, clock: Clock) -> None:
     if gate.mode != Mode.AUTO:
         return
     set_terms(gate.terms, wanted, clock)
-    set_envelope(gate.arousal, wanted.arousal_band_hz, 3, _AROUSAL_SMOOTH_S, clock.tick_hz)
+    arousal = Envelope(wanted.arousal_band_hz, 3, _AROUSAL_SMOOTH_S)
+    set_bank(gate.arousal, [arousal], clock.tick_hz, WIDTH)
     gate.stable_s = wanted.stable_s
     gate.eeg_limit, gate.emg_limit = math.log(wanted.arousal_ratio), math.log(wanted.emg_ratio)
     gate.rest_rate = rate_for(_REST_S, hop_hz)
@@ -126,11 +127,9 @@ def follow_sleep(gate: Gate, state: GateState, channels: Channels, clock: Clock)
     x = channels.history[slot(clock.tick)]
     if gate.terms.enabled:
         follow_parts(gate.terms.evidence, state.evidence, channels.pace, x)
-    before = state.arousal.power
-    follow(gate.arousal, state.arousal, channels.pace, x)
-    if clock.pulse_rings:  # an artifact is no arousal, and an arousal outlasts this
-        state.arousal.power = before
-    state.arousal_power = mean_power(state.arousal)
+    # A pulse's artifact is no arousal, and an arousal outlasts it.
+    is_open = spread(0.0) if clock.pulse_rings else channels.pace.open
+    follow(gate.arousal, state.arousal, is_open, channels.pace.least_rate, x)
 
 
 @kernel
@@ -145,7 +144,7 @@ def poll(
     scores = spread(0.0)
     if gate.terms.enabled:
         scores = weigh(gate.terms.evidence, state.evidence, spread(1.0))
-    levels = 0.5 * log(state.arousal_power)
+    levels = 0.5 * log(mean_power(gate.arousal, state.arousal, 0))
     # A lasting rise is an arousal until the gate reopens, unless the stage vouches for the EEG.
     is_vouched = is_nrem(gate.stage) and not gate.terms.enabled
     for lane in range(channels.count):
@@ -177,7 +176,7 @@ def decide(gate: Gate, clock: Clock, outbox: Outbox) -> None:
     elif gate.mode != Mode.AUTO:
         state = State.NREM if gate.mode == Mode.OPEN or gate.scored_nrem else State.NOT_NREM
     if state != clock.state:
-        clock.state = state
+        clock.state, clock.state_from_s = state, clock.time_s
         post(outbox, clock, Topic.STATE, 0, 0)
     stage = _stage(gate, clock)
     if stage != gate.stage:

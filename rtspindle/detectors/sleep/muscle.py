@@ -5,10 +5,10 @@ from rtspindle.detectors.common.baseline import Baseline, BaselineState, Statist
 from rtspindle.detectors.common.channels import Channels
 from rtspindle.detectors.common.clock import Clock
 from rtspindle.detectors.common.outbox import Outbox, Topic, outline, post
-from rtspindle.dsp.envelope import Envelope, EnvelopeState, follow, set_envelope
+from rtspindle.dsp.envelope import Bank, BankState, Envelope, follow, mean_power, set_bank
 from rtspindle.dsp.fir import slot
 from rtspindle.dsp.jit import inline, kernel
-from rtspindle.dsp.lanes import Lanes, sqrt
+from rtspindle.dsp.lanes import WIDTH, sqrt
 from rtspindle.dsp.records import Record
 
 _SMOOTH_S = 0.3
@@ -16,17 +16,16 @@ _SMOOTH_S = 0.3
 
 class Muscle(Record):
     baseline: Baseline
-    envelope: Envelope
+    envelope: Bank
 
 
 class MuscleState(Record):
-    power: Lanes
-    envelope: EnvelopeState
+    envelope: BankState
     baseline: BaselineState
 
 
 def set_muscle(muscle: Muscle, wanted: Emg, clock: Clock) -> None:
-    set_envelope(muscle.envelope, wanted.band_hz, 3, _SMOOTH_S, clock.tick_hz)
+    set_bank(muscle.envelope, [Envelope(wanted.band_hz, 3, _SMOOTH_S)], clock.tick_hz, WIDTH)
     baseline = muscle.baseline
     baseline.statistic, baseline.exponent, baseline.multiple = Statistic.MEAN_SD, 1, wanted.limit
 
@@ -35,7 +34,7 @@ def set_muscle(muscle: Muscle, wanted: Emg, clock: Clock) -> None:
 def follow_muscle(muscle: Muscle, state: MuscleState, channels: Channels, clock: Clock) -> None:
     """Call at every tick."""
     x = channels.history[slot(clock.tick)]
-    state.power = follow(muscle.envelope, state.envelope, channels.pace, x)
+    follow(muscle.envelope, state.envelope, channels.pace.open, channels.pace.least_rate, x)
 
 
 @kernel
@@ -50,7 +49,7 @@ def report_muscle(clock: Clock, outbox: Outbox) -> None:
 @kernel
 def check_muscle(muscle: Muscle, state: MuscleState, channels: Channels, clock: Clock) -> None:
     """Call at every hop, once this hop's place in `clock.tense` has been cleared."""
-    levels = sqrt(state.power)
+    levels = sqrt(mean_power(muscle.envelope, state.envelope, 0))
     learn(muscle.baseline, state.baseline, channels, clock, levels)
     for lane in range(channels.count):
         channel = channels.each[lane]

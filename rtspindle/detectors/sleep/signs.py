@@ -13,13 +13,13 @@ from rtspindle.config import stager as settings
 from rtspindle.detectors.common.channels import Channels
 from rtspindle.detectors.common.clock import Clock
 from rtspindle.dsp.envelope import (
+    Bank,
+    BankState,
     Envelope,
-    EnvelopeState,
-    Pace,
     follow,
     mean_power,
     rate_for,
-    set_envelope,
+    set_bank,
 )
 from rtspindle.dsp.fir import slot
 from rtspindle.dsp.jit import inline, kernel
@@ -92,7 +92,7 @@ class Rates(Record):
 
 class Listener(Record):
     rates: Rates
-    bands: Annotated[Many[Envelope], _BANDS]
+    bands: Bank
 
 
 class Reading(Record):
@@ -112,23 +112,17 @@ class Reading(Record):
     top_bursts: float
 
 
-class BandState(Record):
-    level: Lanes  # of the last step
-    envelope: EnvelopeState
-
-
 class ListenerState(Record):
     ticks: int  # of this step
-    pace: Pace
+    levels: Annotated[Many[Lanes], _BANDS]  # of the last one
     each: Annotated[Many[Reading], WIDTH]
-    bands: Annotated[Many[BandState], _BANDS]
+    bands: BankState
 
 
-def set_listener(
-    listener: Listener, wanted: settings.Stager, step_s: float, tick_hz: float
-) -> None:
-    for envelope, (_, band_hz) in zip(listener.bands, wanted.bands, strict=True):
-        set_envelope(envelope, band_hz, 3, math.inf, tick_hz)  # `pace` makes it a step's mean
+def set_listener(listener: Listener, wanted: settings.Stager, step_s: float, clock: Clock) -> None:
+    # They never forget by themselves: the pace in `listen` makes each a step's mean.
+    envelopes = [Envelope(band_hz, 3, math.inf) for _, band_hz in wanted.bands]
+    set_bank(listener.bands, envelopes, clock.tick_hz, clock.stride)
     rates, step_hz = listener.rates, 1 / step_s
     rates.level = rate_for(wanted.memory_s, step_hz)
     rates.quick = rate_for(wanted.memory_s / 4, step_hz)
@@ -142,18 +136,15 @@ def set_listener(
 def listen(listener: Listener, state: ListenerState, channels: Channels, clock: Clock) -> None:
     """Call at every tick. A pulse's artifact is left out."""
     state.ticks += not clock.pulse_rings
-    state.pace.open = spread(0.0 if clock.pulse_rings else 1.0)
-    state.pace.least_rate = spread(1.0 / max(state.ticks, 1))
-    x = channels.history[slot(clock.tick)]
-    for band in range(_BANDS):
-        follow(listener.bands[band], state.bands[band].envelope, state.pace, x)
+    is_open, rate = spread(0.0 if clock.pulse_rings else 1.0), spread(1.0 / max(state.ticks, 1))
+    follow(listener.bands, state.bands, is_open, rate, channels.history[slot(clock.tick)])
 
 
 @kernel
-def end_step(state: ListenerState) -> None:
+def end_step(listener: Listener, state: ListenerState) -> None:
     state.ticks = 0
     for band in range(_BANDS):
-        state.bands[band].level = 0.5 * log(mean_power(state.bands[band].envelope))
+        state.levels[band] = 0.5 * log(mean_power(listener.bands, state.bands, band))
 
 
 @kernel
@@ -165,7 +156,7 @@ def read(rates: Rates, state: ListenerState, lane: int, now_s: float) -> Reading
     rig_rate = max(rates.rig, 1 / reading.rig_steps)
     reading.last_s, young = now_s, 1 / reading.steps
     for band in range(_BANDS):
-        level = reading.now[band] = state.bands[band].level[lane]
+        level = reading.now[band] = state.levels[band][lane]
         reading.quick[band] = toward(reading.quick[band], level, max(rates.quick, young))
         reading.level[band] = toward(reading.level[band], level, max(rates.level, young))
         reading.usual[band] = toward(reading.usual[band], level, max(rates.usual, young))

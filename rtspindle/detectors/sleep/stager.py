@@ -89,7 +89,7 @@ def set_stager(stager: Stager, wanted: settings.Stager, clock: Clock) -> None:
     for name in ("nrem", "n3", "rem"):
         weights = getattr(wanted, name)
         getattr(stager, name)[:] = [getattr(weights, sign.name.lower()) for sign in Sign]
-    set_listener(stager.listener, wanted, stager.step_s, clock.tick_hz)
+    set_listener(stager.listener, wanted, stager.step_s, clock)
 
 
 @inline
@@ -106,7 +106,7 @@ def ends_step(stager: Stager, clock: Clock) -> bool:
 @kernel
 def poll_signs(stager: Stager, state: ListenerState, channels: Channels, clock: Clock) -> None:
     """Add a tile's channels to this step's tallies."""
-    end_step(state)
+    end_step(stager.listener, state)
     for lane in range(channels.count):
         channel = channels.each[lane]
         if not (channel.gates and sound_since(channel, clock, clock.time_s - stager.step_s)):

@@ -20,7 +20,7 @@ class Terms(Record):
 
 
 def set_terms(terms: Terms, wanted: Gate, clock: Clock) -> None:
-    set_evidence(terms.evidence, wanted.terms, wanted.arousal_band_hz, clock.tick_hz)
+    set_evidence(terms.evidence, wanted.terms, wanted.arousal_band_hz, clock)
     terms.rate = rate_for(wanted.smooth_s, 1 / clock.hop_s)
 
 

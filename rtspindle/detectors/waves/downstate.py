@@ -19,7 +19,8 @@ from rtspindle.detectors.waves.forecast import (
     NO_WAVE,
     Forecast,
     ForecastState,
-    estimate,
+    fill_bins,
+    follow_sums,
     set_forecast,
     weigh_wave,
 )
@@ -32,7 +33,7 @@ from rtspindle.detectors.waves.polarity import (
     note_gamma,
 )
 from rtspindle.dsp import design
-from rtspindle.dsp.fir import RING, Fir, Ring, convolve, keep, set_fir, slot
+from rtspindle.dsp.fir import Fir, Ring, convolve, keep, set_fir, slot
 from rtspindle.dsp.histogram import count, forget
 from rtspindle.dsp.iir import Cascade, CascadeState, run_cascade, set_cascade
 from rtspindle.dsp.jit import inline, kernel
@@ -50,6 +51,7 @@ from rtspindle.dsp.lanes import (
     where,
 )
 from rtspindle.dsp.records import Many, Record, Row
+from rtspindle.dsp.scatter import MOST_TAPS, Outputs, Scatter, output, scatter_inputs, set_scatter
 from rtspindle.errors import UserError
 
 _TRAILING_S = 0.1
@@ -78,7 +80,7 @@ class Downstate(Record):
     gamma: FastBand
     causal: Cascade
     coarse: Fir
-    band: Fir
+    band: Scatter
     forecast: Forecast
 
 
@@ -101,7 +103,7 @@ class Watch(Record):
 class DownstateState(Record):
     sign: Row  # -1 where troughs are negative
     armed: Row  # 1 from when the causal wave is at or above zero until it next triggers
-    level_s: Lanes  # when it last was
+    fallen: Lanes  # ticks since it last was
     causal_uv: Lanes
     threshold_uv: Lanes
     shift: Row  # of the trigger's threshold, to reach a precision
@@ -111,7 +113,8 @@ class DownstateState(Record):
     causal: CascadeState
     depth_baseline: BaselineState
     background_baseline: BaselineState
-    coarse: Ring
+    coarse: Annotated[Many[Lanes], 1]  # the signal at this hop
+    wave: Outputs
     depths: Ring
     levels: Ring
     forecast: ForecastState
@@ -136,9 +139,9 @@ def set_downstate(downstate: Downstate, wanted: settings.Downstate, clock: Clock
     ticks = _COARSE_HOPS * clock.ticks_per_hop
     set_fir(downstate.coarse, design.low_pass_taps(_COARSE_HZ, ticks, clock.tick_hz))
     ahead = round(wanted.filter.lookahead_s / clock.hop_s)
-    behind = min(round(1.5 / wanted.band_hz[0] / clock.hop_s), RING - 1 - ahead)
+    behind = min(round(1.5 / wanted.band_hz[0] / clock.hop_s), MOST_TAPS - 1 - ahead)
     taps = design.analytic_taps(zero_phase_gain(wanted), 1 / clock.hop_s, behind, ahead)
-    set_fir(downstate.band, taps.real)
+    set_scatter(downstate.band, taps.real, 1, clock.stride)
     downstate.lag = _COARSE_HOPS + ahead
 
     downstate.max_s = wanted.duration.max_s
@@ -170,14 +173,12 @@ def trigger_downstates(
     is_deep = load(state.level, 0) >= downstate.trigger_at + load(state.shift, 0)
     fires = is_deep & (depth > 0.0) & (armed > 0.0)
     store(state.armed, 0, where(is_up, 1.0, where(fires, 0.0, armed)))
-    state.level_s = where(is_up, clock.time_s, state.level_s)
+    state.fallen = where(is_up, 0.0, state.fallen + 1.0)
     if any_of(fires):
         for lane in range(channels.count):
-            if fires[lane] and _may_trigger(
-                downstate, state, channels, clock, lane, state.level_s[lane]
-            ):
-                onset_s = state.level_s[lane] - downstate.delay_s
-                send_trigger(state.each[lane].ledger, outbox, clock, onset_s)
+            since_s = clock.time_s - state.fallen[lane] / clock.tick_hz
+            if fires[lane] and _may_trigger(downstate, state, channels, clock, lane, since_s):
+                send_trigger(state.each[lane].ledger, outbox, clock, since_s - downstate.delay_s)
 
 
 @inline
@@ -185,6 +186,7 @@ def _trigger_on_preview(
     downstate: Downstate, state: DownstateState, channels: Channels, clock: Clock, outbox: Outbox
 ) -> None:
     """Once for each half-wave."""
+    follow_sums(downstate.forecast, state.forecast, channels.history, clock.tick)
     armed = where(state.causal_uv <= 0.0, 1.0, load(state.armed, 0))
     is_near = state.causal_uv > _NEAR * state.threshold_uv
     store(state.armed, 0, armed)
@@ -207,7 +209,7 @@ def _preview(
     outbox: Outbox,
     is_near: Mask,
 ) -> None:
-    estimate(downstate.forecast, state.forecast, channels.history, clock.tick, load(state.sign, 0))
+    fill_bins(downstate.forecast, state.forecast, channels.history, clock.tick, load(state.sign, 0))
     for lane in range(channels.count):
         if not is_near[lane]:
             continue
@@ -246,9 +248,10 @@ def judge_downstates(
 ) -> None:
     """Call at every hop."""
     hop = clock.hop - downstate.lag
-    keep(state.coarse, clock.hop, convolve(downstate.coarse, channels.history, clock.tick))
+    state.coarse[0] = convolve(downstate.coarse, channels.history, clock.tick)
+    scatter_inputs(downstate.band, state.wave, state.coarse, clock.hop)
     older, before = state.depths[slot(hop - 2)], state.depths[slot(hop - 1)]
-    now = convolve(downstate.band, state.coarse, clock.hop) * load(state.sign, 0)
+    now = output(state.wave, clock.hop) * load(state.sign, 0)
     keep(state.depths, hop, now)
     envelope = _ENVELOPE_PER_MAGNITUDE * magnitude(now)
     keep_up(downstate.depth_baseline, state.depth_baseline, channels, clock)

@@ -5,6 +5,8 @@ and spindles avoid it. Either alone points the wrong way in some sleepers, so th
 the sum must be both large and certain.
 """
 
+from functools import cache
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
@@ -21,31 +23,38 @@ _SURE_BY = 2.5  # standard errors
 _MAD_PER_SD = 0.6745
 
 
-def weigh_windows(signal_uv: Floats, rate_hz: float) -> Floats:
-    """Both signs, shaped (windows, channels, 2). They are positive where troughs are negative.
+def weigh_windows(signal_uv: NDArray[np.float32], rate_hz: float) -> Floats:
+    """Both signs, shaped (channels, windows, 2). They are positive where troughs are negative.
 
-    The signal is shaped (windows, samples, channels), without a break.
+    The signal is shaped (channels, windows, samples), without a break.
     """
-    windows, samples, channels = signal_uv.shape
-    whole = signal_uv.reshape(-1, channels)
-    spectrum = fft.rfft(whole - np.linspace(whole[0], whole[-1], len(whole)), axis=0)
+    channels, windows, samples = signal_uv.shape
+    whole = signal_uv.reshape(channels, -1)
+    first, last, length = whole[:, :1], whole[:, -1:], whole.shape[1]
+    spectrum = fft.rfft(whole - first - (last - first) * np.linspace(0, 1, length, dtype="f4"))
     count = windows * round(samples * _RATE_HZ / rate_hz)
-    hz = np.arange(min(count, len(spectrum))) * rate_hz / len(whole)
+    bins = min(count, spectrum.shape[1])
 
-    def analytic(band_hz: design.Band) -> NDArray[np.complex128]:
-        gain = design.forward_backward("butterworth", band_hz, 2)(hz)
-        band = fft.ifft(spectrum[: len(hz)] * gain[:, None], count, axis=0)
-        return np.asarray(band, np.complex128).reshape(windows, -1, channels)
+    def analytic(band_hz: design.Band) -> NDArray[np.complex64]:
+        band = fft.ifft(spectrum[:, :bins] * _gains(band_hz, bins, rate_hz / length), count)
+        return np.asarray(band, np.complex64).reshape(channels, windows, -1)
 
     def in_sds(band_hz: design.Band, most: float) -> Floats:
         wave = analytic(band_hz).real
-        sd = np.median(np.abs(wave), axis=(0, 1)) / _MAD_PER_SD + 1e-30
+        sd = np.median(np.abs(wave), axis=(1, 2), keepdims=True) / _MAD_PER_SD + 1e-30
         return np.asarray(np.clip(wave / sd, -most, most))
 
     wave, slow = in_sds(_WAVE_HZ, 4), in_sds(_SLOW_HZ, 3)
     sigma = np.log(np.abs(analytic(_SIGMA_HZ)) + 1e-30)
-    sigma -= sigma.mean(axis=1, keepdims=True)
-    return np.stack([-(wave**3).mean(axis=1), (slow * np.abs(slow) * sigma).mean(axis=1)], axis=-1)
+    sigma -= sigma.mean(axis=-1, keepdims=True)
+    signs = [-wave * wave * wave, slow * np.abs(slow) * sigma]
+    return np.stack([each.mean(axis=-1, dtype=float) for each in signs], axis=-1)
+
+
+@cache
+def _gains(band_hz: design.Band, bins: int, step_hz: float) -> NDArray[np.float32]:
+    gain = design.forward_backward("butterworth", band_hz, 2)
+    return gain(step_hz * np.arange(bins, dtype=float)).astype(np.float32)
 
 
 class Scales:
