@@ -2,10 +2,14 @@
 
 import re
 import warnings
+from contextlib import AbstractContextManager, nullcontext
 from datetime import UTC
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
+from unittest.mock import patch
+
+import numpy as np
 
 from rtspindle import __version__
 from rtspindle.analysis.night import Night
@@ -15,6 +19,8 @@ from rtspindle.errors import UserError
 from rtspindle.export.edf_plus import edf_labels
 from rtspindle.export.run import write_edf
 from rtspindle.runs.run import RunArgument, as_run, first_sample_utc
+
+LONG_SAMPLES = 1 << 24
 
 
 def export_bids(
@@ -58,7 +64,8 @@ def export_bids(
         mains_hz = night.config.mains.frequencies_hz
         raw.info["line_freq"] = mains_hz[0] if len(mains_hz) == 1 else None
         is_new = not Path(root, "dataset_description.json").exists()
-        written = mne_bids.write_raw_bids(raw, place)
+        with _without_every_time(type(raw)) if raw.n_times > LONG_SAMPLES else nullcontext():
+            written = mne_bids.write_raw_bids(raw, place)
         if is_new:
             made_by = [{"Name": "rtspindle", "Version": __version__}]
             name = Path(root).resolve().name
@@ -69,6 +76,15 @@ def export_bids(
         f'The {key} is "{labels[key]}" in BIDS.' for key in labels if labels[key] != names[key]
     )
     return Path(written.fpath), [*notes, *renamed]
+
+
+def _without_every_time(raw_class: type) -> AbstractContextManager[object]:
+    """mne-bids asks twice for the time of every sample, which is 4 GB for a week.
+
+    It uses only the first and the last, so while it writes, those are all that there are.
+    """
+    ends_s = property(lambda raw: np.array([0, raw.n_times - 1]) / raw.info["sfreq"])
+    return patch.object(raw_class, "times", ends_s)
 
 
 def _label(entity: str, name: str) -> str:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from rtspindle import UserError, detect, export_annotations, export_edf
+from rtspindle.export import bids
 from tests.helpers import night_as_edf, noise, rtspindle, write_xdf
 
 
@@ -49,3 +50,17 @@ def test_a_run_on_an_array_has_annotations_whatever_its_labels_but_no_edf(night,
     with pytest.raises(UserError, match="made from an array"):
         export_edf(tmp_path / "run", tmp_path / "a.edf")
     assert not (tmp_path / "a.edf").exists()
+
+
+def test_a_long_recording_gets_the_same_bids_files(night, tmp_path, monkeypatch):
+    np.save(tmp_path / "a.npy", night.samples[:, :2])
+    run = detect(tmp_path / "a.npy", rate_hz=250)
+
+    def files(root):
+        bids.export_bids(run, root, subject="1")
+        return {path.name: path.read_bytes() for path in (root / "sub-1").rglob("*.*")}
+
+    usual = files(tmp_path / "usual")
+    monkeypatch.setattr(bids, "LONG_SAMPLES", 0)
+    assert files(tmp_path / "long") == usual
+    assert b"spindle/" in usual["sub-1_task-sleep_events.tsv"]

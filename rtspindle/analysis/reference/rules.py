@@ -3,19 +3,25 @@
 from collections.abc import Iterable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rtspindle.analysis.reference.channel import Channel, Floats, Found, Mask
 
 
 def stretches(mask: Mask) -> list[slice]:
     """Each unbroken run of true samples."""
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
-    return [slice(start, stop) for start, stop in edges.tolist()]
+    return [slice(start, stop) for start, stop in _edges(mask).tolist()]
+
+
+def _edges(mask: Mask) -> NDArray[np.intp]:
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
 def bursts(envelope: Floats, peak: float, edge: float) -> list[slice]:
     """The stretches above `edge` that somewhere pass `peak`."""
-    return [span for span in stretches(envelope > edge) if envelope[span].max() > peak]
+    edges = _edges(envelope > edge)
+    tops = np.maximum.reduceat(np.append(envelope, 0), edges.ravel())[::2]
+    return [slice(start, stop) for start, stop in edges[tops > peak].tolist()]
 
 
 def mean_plus_sds(values: Floats, sds: float) -> float:
