@@ -1,4 +1,5 @@
 import csv
+import ctypes
 import os
 import shutil
 import sys
@@ -28,7 +29,13 @@ def cohort(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def cluster():
+def dask_works():
+    if sys.platform == "win32" and hasattr(ctypes.windll.ntdll, "wine_get_version"):
+        pytest.skip("Dask waits for ever for Windows' coarse clock, which Wine does not have")
+
+
+@pytest.fixture(scope="module")
+def cluster(dask_works):
     with local_cluster(2) as cluster:
         yield cluster
 
@@ -37,7 +44,7 @@ def tables(folder):
     return {name: (folder / f"{name}.tsv").read_bytes() for name in TABLES}
 
 
-def test_a_sweep_equals_detect_and_outlives_a_bad_file(cohort, tmp_path):
+def test_a_sweep_equals_detect_and_outlives_a_bad_file(cohort, dask_works, tmp_path):
     (bad := tmp_path / "=bad.edf").write_bytes(b"no recording")
     sweep = "--sweep", "spindle.sensitivity=0.3,0.7"
     out = "--out", tmp_path / "out", "--workers", 1
