@@ -173,6 +173,8 @@ class Job:
         out: Path,
         block: int | None = None,
         on_progress: Callable[[float], None] = lambda share: None,
+        *,
+        on_one_core: bool = False,
     ) -> Info:
         """Write the run folder, and return its run.json. If that fails, leave it empty."""
         check_vacant(out)
@@ -181,7 +183,7 @@ class Job:
             with ExitStack() as stack:
                 for file in writer.tables.files.values():
                     stack.callback(file.close)
-                self._process(writer, block, on_progress)
+                self._process(writer, block, on_progress, on_one_core)
         except BaseException:
             for path in out.iterdir():
                 path.unlink()
@@ -189,11 +191,16 @@ class Job:
         return writer.info
 
     def _process(
-        self, writer: RunWriter, block: int | None, on_progress: Callable[[float], None]
+        self,
+        writer: RunWriter,
+        block: int | None,
+        on_progress: Callable[[float], None],
+        on_one_core: bool,
     ) -> None:
         engine, tables, share = self.engine, writer.tables, 0.0
         pieces = with_commands(self.signal.pieces(block), self._commands)
-        with closing(worked(self._take, pieces, _is_worth_a_thread)) as answers:
+        may_run_ahead = (lambda piece: False) if on_one_core else _is_worth_a_thread
+        with closing(worked(self._take, pieces, may_run_ahead)) as answers:
             for answer in answers:
                 if messages := list(answer):
                     tables.add(messages)

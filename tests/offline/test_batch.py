@@ -3,6 +3,7 @@ import ctypes
 import os
 import shutil
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import psutil
@@ -12,6 +13,8 @@ from distributed import Client, WorkerPlugin
 from rtspindle import UserError, batch, detect, simulate
 from rtspindle.offline.batch.cluster import local_cluster
 from rtspindle.offline.batch.plan import plan_tasks
+from rtspindle.offline.batch.work import run_task
+from rtspindle.offline.detect import Job
 from rtspindle.runs.columns import TABLES
 from tests.helpers import night_as_edf, rtspindle, until
 
@@ -150,3 +153,18 @@ def test_without_dask_the_extra_is_named(cohort, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(UserError, match=r"pip install .dask\[distributed\]"):
         batch(cohort, out=tmp_path)
+
+
+def test_a_worker_keeps_to_its_own_core(cohort, tmp_path, monkeypatch):
+    threads, take = set(), Job._take
+
+    def take_and_tell(job, piece):
+        threads.add(threading.current_thread())
+        return take(job, piece)
+
+    monkeypatch.setattr(Job, "_take", take_and_tell)
+    (task,) = plan_tasks(cohort[:1], "scalp-eeg", tmp_path / "out", {}, {})
+    assert run_task(task)["status"] == "done"
+    assert threads == {threading.current_thread()}
+    detect(cohort[0])
+    assert len(threads) == 2

@@ -31,7 +31,7 @@ def run_task(task: Task) -> Row:
 
 
 def _write(job: Job, inputs: dict[str, Any], scratch: Path, folder: Path) -> None:
-    job.run(scratch)
+    job.run(scratch, on_one_core=True)  # the other cores have workers of their own
     (scratch / _INPUTS_FILE).write_bytes(json.dumps(inputs, indent=2).encode() + b"\n")
     folder.parent.mkdir(exist_ok=True)
     try:
