@@ -11,7 +11,9 @@ from scipy.io import wavfile
 
 from rtspindle import Engine, Event, load_config
 from rtspindle.files.xdf_format import MAGIC, Tag, chunk, pack_samples
+from rtspindle.runs.manifest import Origin
 
+LIVE_ORIGIN = Origin(live=True, name="amp", rate_hz=250, scales_uv={})
 COMMAND = [sys.executable, "-X", "utf8", "-m", "rtspindle"]
 PATIENCE_S = 120
 

@@ -19,7 +19,7 @@ from rtspindle.engine.uprightness import inversion_warning
 from rtspindle.errors import UserError, listing
 from rtspindle.messages import NREM_STAGES
 from rtspindle.offline.detect import Job, Options, Source, prepare
-from rtspindle.runs.folder import Info
+from rtspindle.runs.manifest import ChannelTotals
 
 _LEAST_NREM_S = 120
 _LEAST_SPINDLES = 20  # to move the band by
@@ -79,16 +79,14 @@ def write_calibration(
 
     band_hz = config.spindle.band_hz
     counted = [
-        (c["spindle_hz"], c["confirmed_in_nrem"]["spindle"])
-        for c in first.values()
-        if c["spindle_hz"]
+        (c.spindle_hz, c.confirmed_in_nrem["spindle"]) for c in first.values() if c.spindle_hz
     ]
     count = sum(spindles for _, spindles in counted)
     # A published method's band is part of the method. Only a preset that tunes itself is moved.
     if config.spindle.trigger.tuning and count >= _LEAST_SPINDLES:
         centre_hz = round(4 * sum(hz * spindles for hz, spindles in counted) / count) / 4
         band_hz = centre_hz + _BAND_AROUND_HZ[0], centre_hz + _BAND_AROUND_HZ[1]
-    signs = {name: {"polarity": channel["polarity"]} for name, channel in first.items()}
+    signs = {name: {"polarity": channel.polarity} for name, channel in first.items()}
     may_turn = config.downstate.find_polarity
     settled = {
         "spindle.band_hz": band_hz,
@@ -119,7 +117,7 @@ def write_calibration(
     inverted = last.engine.inverted_channels | {
         name
         for name in second
-        if name in first and signs[name]["polarity"] != second[name]["polarity"]
+        if name in first and signs[name]["polarity"] != second[name].polarity
     }
     if inverted and not may_turn:
         lines.append(inversion_warning(inverted, job.engine.channels, config))
@@ -165,37 +163,35 @@ def _fit_gate(job: Job, config: Config, on_progress: Callable[[float], None]) ->
     return settings, f"Gate: fitted to the hypnogram. It finds NREM in {listing(shares)}."
 
 
-def _channels(job: Job, on_progress: Callable[[float], None]) -> dict[str, Info]:
+def _channels(job: Job, on_progress: Callable[[float], None]) -> dict[str, ChannelTotals]:
     with TemporaryDirectory() as scratch:
-        channels = job.run(Path(scratch), on_progress=on_progress)["summary"]["channels"]
-    if usable := {name: each for name, each in channels.items() if each["nrem_s"] >= _LEAST_NREM_S}:
+        channels = job.run(Path(scratch), on_progress=on_progress).totals.channels
+    if usable := {name: each for name, each in channels.items() if each.nrem_s >= _LEAST_NREM_S}:
         return usable
     raise UserError(
-        f"{job.signal.name} has {max(each['nrem_s'] for each in channels.values()):.0f} s of clean "
+        f"{job.signal.name} has {max(each.nrem_s for each in channels.values()):.0f} s of clean "
         f"NREM, and a calibration needs {_LEAST_NREM_S} s. Use a longer recording; or, if the gate "
         "missed the sleep, give a --hypnogram or check --unit."
     )
 
 
-def _entry(channel: Info) -> Table:
-    entry = {
-        key: round(channel[key], 3) for key in ("spindle_hz", "trough_to_peak_s") if channel[key]
-    }
+def _entry(channel: ChannelTotals) -> Table:
+    learned = {"spindle_hz": channel.spindle_hz, "trough_to_peak_s": channel.trough_to_peak_s}
+    entry = {key: round(value, 3) for key, value in learned.items() if value}
     baselines = {
-        name: [float(f"{value:.5g}") for value in pair]
-        for name, pair in channel["baselines"].items()
+        name: [float(f"{value:.5g}") for value in pair] for name, pair in channel.baselines.items()
     }
-    return {**entry, "polarity": channel["polarity"], "baselines": baselines}
+    return {**entry, "polarity": channel.polarity, "baselines": baselines}
 
 
-def _describe(name: str, channel: Info, explored: Info) -> str:
-    parts = [f"{channel['nrem_s'] / 60:.0f} min of NREM"]
-    if channel["spindle_hz"]:
-        parts.append(f"spindles at {channel['spindle_hz']:.1f} Hz")
-    if channel["trough_to_peak_s"]:
-        parts.append(f"trough to peak {channel['trough_to_peak_s']:.2f} s")
-    drop_db = (explored["gamma_drop_db"] or 0) * (explored["polarity"] == channel["polarity"])
+def _describe(name: str, channel: ChannelTotals, explored: ChannelTotals) -> str:
+    parts = [f"{channel.nrem_s / 60:.0f} min of NREM"]
+    if channel.spindle_hz:
+        parts.append(f"spindles at {channel.spindle_hz:.1f} Hz")
+    if channel.trough_to_peak_s:
+        parts.append(f"trough to peak {channel.trough_to_peak_s:.2f} s")
+    drop_db = (explored.gamma_drop_db or 0) if explored.polarity == channel.polarity else 0
     why = f"high gamma drops {drop_db:.1f} dB" if drop_db > LEAST_DROP_DB else "as set"
-    parts.append(f"troughs {channel['polarity']} ({why})")
-    thresholds = (f"{kind} {uv:.3g} µV" for kind, uv in channel["thresholds_uv"].items() if uv)
+    parts.append(f"troughs {channel.polarity} ({why})")
+    thresholds = (f"{kind} {uv:.3g} µV" for kind, uv in channel.thresholds_uv.items() if uv)
     return f"{name}: {', '.join(parts)}. Thresholds: {', '.join(thresholds)}."

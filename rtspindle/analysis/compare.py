@@ -19,7 +19,7 @@ from rtspindle.analysis.traces import Traces, open_traces, spans_of
 from rtspindle.config.load import PathArgument, amend, merge, validate
 from rtspindle.errors import UserError
 from rtspindle.offline.detect import Job, Options, Source, prepare
-from rtspindle.runs.run import Run, read_run
+from rtspindle.runs.run import Run, manifest_of, read_run
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -157,10 +157,8 @@ def _check_for_nrem(run: Run, warmup_s: float, source: str) -> None:
 def _match_channel(
     run: Run, traces: Traces, name: str, method: Method, warmup_s: float, notes: list[str]
 ) -> dict[str, Match]:
-    track, polarity = (
-        traces.load(name, with_depth=True),
-        run.info["summary"]["channels"][name]["polarity"],
-    )
+    track = traces.load(name, with_depth=True)
+    polarity = manifest_of(run).totals.channels[name].polarity
     pool = Pool(step=len(track)) if len(track) > 1 else None
 
     def find() -> Iterator[tuple[Trace, dict[str, list[Found]]]]:

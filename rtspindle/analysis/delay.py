@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rtspindle.config.load import validate
 from rtspindle.errors import UserError
 from rtspindle.messages import Gap
 from rtspindle.offline.signal import Signal, open_recording
-from rtspindle.runs.run import RunArgument, as_run, folder_of
+from rtspindle.runs.run import RunArgument, as_run, folder_of, manifest_of
 
 _BEFORE_S = (0.35, 0.05)  # the rest before a pulse is fired
 _WITHIN_S = 0.6
@@ -43,7 +42,7 @@ def measure_delay(folder: RunArgument, channel: str) -> OutputDelay:
         raise UserError(
             f"{folder} has no delivered pulse. During a run, try: rtspindle stim --test 20"
         )
-    config = validate(run.info["config"])
+    config = manifest_of(run).settings()
     only = {"channels": (channel,), "reference": (), "bipolar": (), "weights": {}, "emg": ()}
     alone = config.model_copy(update={"montage": config.montage.model_copy(update=only)})
     signal = Signal(open_recording(Path(folder)), alone, None)

@@ -11,7 +11,7 @@ from rtspindle.errors import UserError
 from rtspindle.files.scoring.hypnogram import Hypnogram
 from rtspindle.files.scoring.stages import stage_name
 from rtspindle.messages import NREM_STAGES
-from rtspindle.runs.run import Run
+from rtspindle.runs.run import Run, manifest_of
 
 Spans = list[tuple[float, float]]
 
@@ -72,7 +72,7 @@ def score_gate(
             "Check --offset, --start and --end."
         )
     notes = [*scoring.notes(float((states["onset"] + states["duration"]).max()))]
-    if (mode := run.info["config"]["gate"]["mode"]) in ("open", "hypnogram"):
+    if (mode := manifest_of(run).settings().gate.mode) in ("open", "hypnogram"):
         notes.append(f'This run had gate.mode = "{mode}", so it says nothing of the gate.')
     if run.stages.empty:
         notes.append("This run is older than stages.tsv, so only its gate is compared.")

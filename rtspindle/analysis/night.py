@@ -11,22 +11,22 @@ import pandas as pd
 from rtspindle.analysis.reference.channel import Floats
 from rtspindle.analysis.traces import Traces, open_traces, spans_of
 from rtspindle.config import Config
-from rtspindle.config.load import validate
 from rtspindle.config.signal import Montage
 from rtspindle.engine.montage import resolve_montage
 from rtspindle.engine.support import Support
 from rtspindle.errors import UserError, listing
 from rtspindle.offline.signal import signal_of
-from rtspindle.runs.run import Run
+from rtspindle.runs.run import Run, manifest_of
 
 
 class Night:
     """A run, with its confirmed NREM events at hand by channel and kind."""
 
     def __init__(self, run: Run) -> None:
-        self.run, self.config = run, validate(run.info["config"])
-        origin, events = run.info["source"], run.events
-        self.montage = resolve_montage(self.config.montage, [*origin["scales_uv"]], origin["name"])
+        self.run, self.manifest = run, manifest_of(run)
+        self.config = self.manifest.settings()
+        origin, events = self.manifest.source, run.events
+        self.montage = resolve_montage(self.config.montage, [*origin.scales_uv], origin.name)
         self.channels = [each.name for each in self.montage.brain]
         self.counted = events[(events["status"] == "confirmed") & (events["state"] == "nrem")]
         self._groups = dict(iter(self.counted.groupby(["channel", "trial_type"])))
@@ -34,7 +34,7 @@ class Night:
     @cached_property
     def served(self) -> Config:
         """The settings as the engine applied them: less what it skipped, with channels by name."""
-        return Support(self.config, self.run.info["source"]["rate_hz"], self.montage).config
+        return Support(self.config, self.manifest.source.rate_hz, self.montage).config
 
     def events(self, channel: str, kind: str) -> pd.DataFrame:
         return self._groups.get((channel, kind), self.counted[:0])
@@ -47,14 +47,14 @@ class Night:
 
     def open(self, source: Path | None, stack: ExitStack, only: Sequence[str] = ()) -> Traces:
         """The run's own signals, or `only` some. Another recording is refused, if that shows."""
-        config, summary = self._narrowed(only) if only else self.config, self.run.info["summary"]
+        config, summary = self._narrowed(only) if only else self.config, self.manifest.summary
         signal = signal_of(self.run, source, config)
         path = signal.name
         traces = stack.enter_context(open_traces(signal, config, self.run))
         if absent := [name for name in only or self.channels if name not in traces.channels]:
             raise UserError(f"{path} is not the run's recording: it has no {listing(absent)}.")
         length_s = traces.samples / traces.rate_hz
-        if not traces.samples or (summary and abs(length_s - summary["duration_s"]) > 1):
+        if not traces.samples or (summary and abs(length_s - summary.duration_s) > 1):
             raise UserError(
                 f"{path} is not the run's recording: its {length_s:g} s are another length."
             )

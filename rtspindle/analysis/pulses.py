@@ -5,7 +5,7 @@ import pandas as pd
 
 from rtspindle.analysis.reference.channel import Floats
 from rtspindle.messages import REQUESTED
-from rtspindle.runs.run import Run
+from rtspindle.runs.run import Run, manifest_of
 
 GROUPS = ("active", "random delay", "sham")
 BLINDED = "This run is blinded, so its pulses' conditions are left out. --unblind shows them."
@@ -14,13 +14,14 @@ _SHOWN_IF_BLINDED = ["id", "onset", "pulse", "stage", "channel"]
 
 
 def is_blinded(run: Run, *, unblind: bool) -> bool:
-    protocol = run.info["config"]["protocol"]
-    return bool(protocol and protocol["blinded"] and not unblind)
+    protocol = manifest_of(run).settings().protocol
+    return bool(protocol and protocol.blinded and not unblind)
 
 
 def has_delays(run: Run) -> bool:
     """Whether a pulse's time, set beside its cue's, would tell its condition."""
-    return bool(run.info["config"]["protocol"]["conditions"]["random_share"])
+    protocol = manifest_of(run).settings().protocol
+    return bool(protocol and protocol.conditions.random_share)
 
 
 def pulses_of(run: Run, *, blinded: bool = False) -> pd.DataFrame:
@@ -71,7 +72,7 @@ def comparable_trains(pulses: pd.DataFrame) -> pd.DataFrame:
 def _stages_at(run: Run, times_s: Floats) -> list[str]:
     """A run of format 1 has no stages, and only its gate can tell of NREM."""
     spans = run.stages
-    if spans.empty and run.info["config"]["gate"]["mode"] != "open":
+    if spans.empty and manifest_of(run).settings().gate.mode != "open":
         spans = run.states[run.states["trial_type"] == "nrem"]
     places = spans["onset"].searchsorted(times_s + 1e-6, "right") - 1
     ends_s, names = (spans["onset"] + spans["duration"]).to_numpy(), spans["trial_type"].to_numpy()

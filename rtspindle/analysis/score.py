@@ -16,7 +16,7 @@ from rtspindle.engine.montage import find_label
 from rtspindle.errors import UserError, listing
 from rtspindle.files.scoring.marks import Mark, read_marks, union
 from rtspindle.messages import TrialType
-from rtspindle.runs.run import Run, as_run
+from rtspindle.runs.run import Run, as_run, manifest_of
 
 Spans: TypeAlias = NDArray[np.float64]
 """Shaped (n, 2): onset and end."""
@@ -173,7 +173,7 @@ def _of_kind(marks: list[Mark], trial_type: str, notes: list[str]) -> list[Mark]
 def _within_run(marks: list[Mark], run: Run, end_s: float, notes: list[str]) -> list[Mark]:
     """Marks that the run could have found. Where they lie also shows a wrong unit."""
     duration_s = float((run.states["onset"] + run.states["duration"]).max())
-    if not marks or not run.info["summary"]:  # an unfinished run's last state is not written
+    if not marks or not manifest_of(run).summary:  # an unfinished run's last state is not written
         return marks
     inside = [mark for mark in marks if mark.end_s > 0 and mark.onset_s < duration_s]
     last_s, is_bounded = max(mark.onset_s for mark in marks), math.isfinite(end_s)
@@ -197,8 +197,8 @@ def _within_run(marks: list[Mark], run: Run, end_s: float, notes: list[str]) -> 
 
 
 def _by_channel(marks: list[Mark], run: Run, wanted: str | None) -> dict[str, list[Mark]]:
-    summary = run.info["summary"]
-    names = list(summary["channels"] if summary else run.events["channel"].unique())
+    summary = manifest_of(run).summary
+    names = list(summary.channels if summary else run.events["channel"].unique())
     default = (
         find_label(wanted, names, "The run") if wanted else names[0] if len(names) == 1 else None
     )

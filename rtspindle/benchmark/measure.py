@@ -17,7 +17,7 @@ from rtspindle.benchmark.figures import (
 from rtspindle.benchmark.processes import run_pass
 from rtspindle.benchmark.trial import LEAD_IN_S, TAIL_S, Excerpt, Trial, widen
 from rtspindle.detectors.common.outbox import MAX_CHANNELS
-from rtspindle.runs.folder import software
+from rtspindle.runs.manifest import software
 
 HELD_SHARE = 0.99
 """Of the probes must be within the pipeline's budget, for a number of channels to be held."""

@@ -30,6 +30,7 @@ def demo(
     from rtspindle.live.demo import SETTINGS, play_amplifier
     from rtspindle.live.service import Service
     from rtspindle.offline.verify import verify
+    from rtspindle.runs.manifest import Manifest
     from rtspindle.simulator.rigs import RIGS
     from rtspindle.streams import lsl
 
@@ -72,7 +73,7 @@ def demo(
                 service.stop()
         if info := running.result():
             print()
-            output.print_summary(info)
-            output.print_latency(info["latency"])
+            output.print_summary(manifest := Manifest.model_validate(info))
+            output.print_latency(manifest)
             print()
             print_verification(verify(folder))

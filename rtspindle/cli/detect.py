@@ -57,7 +57,7 @@ def detect(
     output.say_notes(notes := job.notes)
     output.announce_compilation()
     with output.progress_bar("Detecting") as on_progress:
-        info = job.run(out, block, on_progress)
+        manifest = job.run(out, block, on_progress)
     output.say_notes(note for note in job.notes if note not in notes)
-    output.print_summary(info)
+    output.print_summary(manifest)
     output.say(f"The events are in {out / 'events.tsv'}.")

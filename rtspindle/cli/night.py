@@ -106,11 +106,11 @@ def night(
             )
         if client:
             client.watch()
-        info = supervise(service)
-    if not info:
+        manifest = supervise(service)
+    if not manifest:
         output.say("Stopped before any stream was found. Nothing was recorded.")
         return
-    output.print_summary(info)
+    output.print_summary(manifest)
     output.say(f"The night is safe in {folder}. Its report is being drawn.")
     process.on_interrupt(lambda: sys.exit(130))
     report(folder)
@@ -118,7 +118,7 @@ def night(
 
 def _new_night(person: "Subject", is_simulated: bool) -> tuple[Path, "Config"]:
     from rtspindle.config.sounds import NO_THRESHOLD, notes_on_sounds
-    from rtspindle.runs.folder import read_info
+    from rtspindle.runs.folder import read_manifest
     from rtspindle.study.rehearsal import stream_settings
 
     number = person.last_night + 1
@@ -131,7 +131,7 @@ def _new_night(person: "Subject", is_simulated: bool) -> tuple[Path, "Config"]:
     output.say(f"{person.name}, night {number}, with the seed {config.seed} and {own}.")
     output.say_notes(notes_on_sounds(config.protocol) if config.protocol else ())
     with suppress(UserError):
-        if number > 1 and not read_info(person.folder(number - 1)).get("ended_utc"):
+        if number > 1 and not read_manifest(person.folder(number - 1)).ended_utc:
             output.say(
                 f"warning: night {number - 1} did not end cleanly. If this is the same night, "
                 "press Ctrl-C and add --resume, so that its limits and its order of stimuli go on."
@@ -142,17 +142,16 @@ def _new_night(person: "Subject", is_simulated: bool) -> tuple[Path, "Config"]:
 
 
 def _last_night(folder: Path, anyway: bool) -> tuple[Path, "Config"]:
-    from rtspindle.config.load import validate
-    from rtspindle.runs.folder import read_info
+    from rtspindle.runs.folder import read_manifest
 
-    info = read_info(folder)
-    ended = info.get("ended_utc") and datetime.fromisoformat(info["ended_utc"])
+    manifest = read_manifest(folder)
+    ended = manifest.ended_utc
     if ended and datetime.now(UTC) - ended > _SAME_NIGHT and not anyway:
         raise UserError(
             f"{folder} was finished on {ended:%Y-%m-%d}. Leave out --resume for a new night, or "
             "add --anyway to carry that one on."
         )
-    return folder, validate(info["config"])
+    return folder, manifest.settings()
 
 
 def _open(job: "Job", stack: ExitStack, may_fail: bool = False) -> "WatchedClient":

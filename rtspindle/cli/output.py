@@ -4,9 +4,12 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 from rtspindle.errors import listing
+
+if TYPE_CHECKING:
+    from rtspindle.runs.manifest import ChannelTotals, Manifest, Summary
 
 _SUMMARISED_CHANNELS = 64
 
@@ -82,31 +85,29 @@ def clock_text(seconds: float) -> str:
     return f"{minutes // 60}:{minutes % 60:02d}:{seconds:02d}"
 
 
-def print_summary(info: Mapping[str, Any]) -> None:
+def print_summary(manifest: "Manifest") -> None:
     """What a finished run found on each channel."""
-    summary = info["summary"]
-    duration_s, nrem_s = summary["duration_s"], summary["state_s"].get("nrem", 0)
-    gaps = f", and {gap_s:.1f} s missing" if (gap_s := summary["state_s"].get("gap")) else ""
+    summary = manifest.totals
+    duration_s, nrem_s = summary.duration_s, summary.state_s.get("nrem", 0)
+    gaps = f", and {gap_s:.1f} s missing" if (gap_s := summary.state_s.get("gap")) else ""
     print(f"{clock_text(duration_s)} of signal, with {clock_text(nrem_s)} of NREM{gaps}.")
 
-    def count(channel: Mapping[str, Any], kind: str) -> str:
-        per_minute = (
-            f" ({60 * channel['confirmed_in_nrem'][kind] / nrem_s:.1f}/min)" if nrem_s else ""
-        )
-        return f"{channel['confirmed'][kind]}{per_minute}"
+    def count(channel: "ChannelTotals", kind: str) -> str:
+        per_minute = f" ({60 * channel.confirmed_in_nrem[kind] / nrem_s:.1f}/min)" if nrem_s else ""
+        return f"{channel.confirmed[kind]}{per_minute}"
 
-    def flagged(channel: Mapping[str, Any]) -> str:
-        if not (flags := channel["flagged_s"]):
+    def flagged(channel: "ChannelTotals") -> str:
+        if not (flags := channel.flagged_s):
             return "-"
-        return f"{sum(flags.values()) / duration_s:.1%} {max(flags, key=flags.get)}"
+        return f"{sum(flags.values()) / duration_s:.1%} {max(flags, key=flags.__getitem__)}"
 
-    channels = summary["channels"]
-    kinds = list(next(iter(channels.values()))["confirmed"])
+    channels = summary.channels
+    kinds = list(next(iter(channels.values())).confirmed)
     rows = [
         (
             name,
             *(count(each, kind) for kind in kinds),
-            shown(each["spindle_hz"], ".1f"),
+            shown(each.spindle_hz, ".1f"),
             flagged(each),
         )
         for name, each in channels.items()
@@ -116,16 +117,16 @@ def print_summary(info: Mapping[str, Any]) -> None:
     if len(rows) > _SUMMARISED_CHANNELS:
         print(f"{len(rows) - _SUMMARISED_CHANNELS} more channels are in run.json.")
     print("Counts are of confirmed events in any state; rates are of those in NREM.")
-    if protocol := info["config"]["protocol"]:
-        print(_pulses_text(summary, blinded=protocol["blinded"]))
+    if protocol := manifest.settings().protocol:
+        print(_pulses_text(summary, blinded=protocol.blinded))
     for kind in kinds:
-        if unqualified := [name for name, each in channels.items() if kind in each["unqualified"]]:
+        if unqualified := [name for name, each in channels.items() if kind in each.unqualified]:
             say(f"warning: {listing(unqualified)} did not qualify, so {kind}s there were rejected.")
 
 
-def _pulses_text(summary: Mapping[str, Any], *, blinded: bool) -> str:
+def _pulses_text(summary: "Summary", *, blinded: bool) -> str:
     """Only active pulses have deliveries, so a blinded run shows none."""
-    pulses, withheld, deliveries = (summary[key] for key in ("pulses", "withheld", "deliveries"))
+    pulses, withheld, deliveries = summary.pulses, summary.withheld, summary.deliveries
     given = f"{pulses.get('active', 0)} active, {pulses.get('sham', 0)} sham"
     if blinded:
         given = f"{sum(pulses.values())} active or sham"
@@ -140,14 +141,14 @@ def _counted(counts: Mapping[str, int]) -> str:
     return ", ".join(f"{n} {name}" for name, n in sorted(counts.items(), key=lambda item: -item[1]))
 
 
-def print_latency(latency: Mapping[str, Any]) -> None:
+def print_latency(manifest: "Manifest") -> None:
+    if not (latency := manifest.latency):
+        return
     rows = [
-        (stage, *(f"{1000 * figures[key]:.2f}" for key in ("median", "p95", "max")))
-        for stage, figures in sorted(
-            latency["stages_s"].items(), key=lambda item: " " not in item[0]
-        )
+        (stage, *(f"{1000 * each_s:.2f}" for each_s in (figures.median, figures.p95, figures.max)))
+        for stage, figures in sorted(latency.stages_s.items(), key=lambda item: " " not in item[0])
     ]
     if rows:
         print()
         print_table(("latency, ms", "median", "p95", "max"), rows, numbers_from=1)
-        print(f"{latency['late']} of {latency['messages']} messages were over budget.")
+        print(f"{latency.late} of {latency.messages} messages were over budget.")

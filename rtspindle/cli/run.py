@@ -92,10 +92,10 @@ def run(
     output.announce_compilation()
     process.outlive_terminal()
     with monitored(service.endpoint, monitor):
-        info = supervise(service)
-    if info:
-        output.print_summary(info)
-        output.print_latency(info["latency"])
+        manifest = supervise(service)
+    if manifest:
+        output.print_summary(manifest)
+        output.print_latency(manifest)
         output.say(f"The run is in {out}. To check it: rtspindle verify {out}")
     else:
         output.say("Stopped before any stream was found. Nothing was recorded.")

@@ -19,13 +19,16 @@ from rtspindle.errors import listing
 
 if TYPE_CHECKING:
     from rtspindle.live.service import Service
+    from rtspindle.runs.manifest import Manifest
 
 _REDRAW_S = 0.5
 _LOG_LINE_S = 60  # where there is no terminal to redraw in
 
 
-def supervise(service: "Service") -> dict[str, Any] | None:
+def supervise(service: "Service") -> "Manifest | None":
     """Run the service to its end, showing its log and its status."""
+    from rtspindle.runs.manifest import Manifest
+
     process.on_interrupt(service.stop)
     process.favour_urgent_threads()
     with _captured_log() as records, ThreadPoolExecutor(1, "service") as pool:
@@ -45,7 +48,8 @@ def supervise(service: "Service") -> dict[str, Any] | None:
                         console.print(status_text(vars(service.status)))
         except (OSError, SystemExit):  # the terminal or the pipe has gone, but the night has not
             output.discard()
-        return running.result()
+        info = running.result()
+    return Manifest.model_validate(info) if info else None
 
 
 def status_text(health: Mapping[str, Any]) -> Text:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from rtspindle.analysis.pulses import BLINDED, has_delays, is_blinded, pulses_of
 from rtspindle.export.edf_plus import Annotation
-from rtspindle.runs.run import Run
+from rtspindle.runs.run import Run, manifest_of
 
 _STATES = {"nrem": "nrem", "gap": "BAD_gap"}  # MNE passes over what starts with BAD
 _OF_DELIVERY = {"unreported": "unconfirmed", "faded": "faded"}
@@ -41,7 +41,8 @@ def notes_on_pulses(run: Run, *, unblind: bool) -> list[str]:
 
 
 def _pulses(run: Run, *, blinded: bool) -> Iterator[Annotation]:
-    has_blocks = bool((run.info["config"]["protocol"] or {}).get("blocks"))
+    protocol = manifest_of(run).settings().protocol
+    has_blocks = bool(protocol and protocol.blocks)
     for pulse in pulses_of(run, blinded=blinded).dropna(subset="onset").to_dict("records"):
         tags = ["blinded"] if blinded else _tags(pulse, has_blocks)
         if pulse["pulse"] > 1:

@@ -44,7 +44,7 @@ def export_bids(
     except ImportError:
         raise UserError("BIDS needs a further package. Install it: pip install mne-bids") from None
     night = Night(run := as_run(folder))
-    if not (subject := subject or night.run.info.get("subject")):
+    if not (subject := subject or night.manifest.subject):
         raise UserError("The run does not say who slept. Give a --subject.")
     numbered = re.fullmatch(r"night-(\d+)", run.folder.resolve().name if run.folder else "")
     names = {"subject": subject, "session": session or (numbered and numbered[1]), "task": task}
@@ -59,8 +59,8 @@ def export_bids(
         source_labels, notes = write_edf(run, edf := Path(scratch, "run.edf"), source, unblind)
         raw = mne.io.read_raw_edf(edf, stim_channel=None)
         raw.set_channel_types(_types(night, source_labels, "seeg" if datatype == "ieeg" else "eeg"))
-        if run.info["source"]["live"]:  # the EDF has local time, which MNE would take for UTC
-            raw.set_meas_date(first_sample_utc(run.info, run.folder).astimezone(UTC))
+        if night.manifest.source.live:  # the EDF has local time, which MNE would take for UTC
+            raw.set_meas_date(first_sample_utc(night.manifest, run.folder).astimezone(UTC))
         mains_hz = night.config.mains.frequencies_hz
         raw.info["line_freq"] = mains_hz[0] if len(mains_hz) == 1 else None
         is_new = not Path(root, "dataset_description.json").exists()

@@ -9,14 +9,14 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from rtspindle.config.load import PathArgument, validate
+from rtspindle.config.load import PathArgument
 from rtspindle.errors import UserError, listing
 from rtspindle.export.annotations import annotations_of, notes_on_pulses
 from rtspindle.export.edf_plus import Layout, edf_labels, write_edf_plus
 from rtspindle.files.recording import PIECE_VALUES
 from rtspindle.messages import Gap
 from rtspindle.offline.signal import Signal, signal_of
-from rtspindle.runs.run import Run, RunArgument, as_run
+from rtspindle.runs.run import Run, RunArgument, as_run, manifest_of
 
 _COARSE_UV = 0.5
 _LONGEST_GAP_S = 86_400
@@ -91,7 +91,8 @@ def _new_file(path: Path) -> Iterator[BinaryIO]:
 
 
 def _signal_of(run: Run, source: PathArgument | None) -> Signal:
-    config, is_live = validate(run.info["config"]), run.info["source"]["live"]
+    manifest = manifest_of(run)
+    config, is_live = manifest.settings(), manifest.source.live
     try:
         return signal_of(run, Path(source) if source else None, config, whole=is_live)
     except UserError as error:
@@ -118,17 +119,17 @@ def _without_gaps(signal: Signal) -> Iterator[NDArray[np.float32]]:
 
 def _survey(signal: Signal, run: Run) -> tuple[Layout, list[str]]:
     """Read the signal through, for its length and its range."""
-    labels, samples, info = np.array(signal.labels), 0, run.info
+    labels, samples, manifest = np.array(signal.labels), 0, manifest_of(run)
     lows, highs, holed = np.zeros(len(labels)), np.zeros(len(labels)), np.zeros(len(labels), bool)
     for block in _without_gaps(signal):
         finite = np.isfinite(block)
         lows = np.minimum(lows, block.min(axis=0, where=finite, initial=0))
         highs = np.maximum(highs, block.max(axis=0, where=finite, initial=0))
         holed, samples = holed | ~finite.all(axis=0), samples + len(block)
-    is_live, duration_s = info["source"]["live"], samples / signal.rate_hz
+    summary, duration_s = manifest.summary, samples / signal.rate_hz
     if not samples:
         raise UserError(f"{signal.name} has no samples to export.")
-    if not is_live and info["summary"] and abs(info["summary"]["duration_s"] - duration_s) > 1e-3:
+    if not manifest.source.live and summary and abs(summary.duration_s - duration_s) > 1e-3:
         raise UserError(f"{signal.name} has changed in length since the run. Run detect again.")
     start = run.start or signal.recording.start
     layout = Layout(signal.labels, signal.rate_hz, samples, lows, highs, start)

@@ -9,6 +9,7 @@ from rtspindle.config import Config
 from rtspindle.engine import Engine
 from rtspindle.live.intake import Block
 from rtspindle.messages import Event, Group, StageChange, StateChange, Stimulus
+from rtspindle.runs.manifest import Latency, Spread
 from rtspindle.streams.timeline import Line
 
 Decision = Event | Group | StateChange | StageChange | Stimulus
@@ -98,20 +99,16 @@ class Accountant:
         recent = self._recent.get("pipeline")
         return recent[-1] if recent else None
 
-    def summary(self) -> dict[str, Any]:
-        stages = {stage: sorted(values) for stage, values in self._recent.items()}
-        return {
-            "messages": self.counts["messages"],
-            "late": self.counts["late"],
-            "stages_s": {
-                stage: {
-                    "median": statistics.median(values),
-                    "p95": values[int(0.95 * len(values))],
-                    "max": values[-1],
-                }
-                for stage, values in stages.items()
-            },
-        }
+    def summary(self) -> Latency:
+        stages_s = {stage: _spread(sorted(values)) for stage, values in self._recent.items()}
+        return Latency(
+            messages=self.counts["messages"], late=self.counts["late"], stages_s=stages_s
+        )
+
+
+def _spread(ordered: list[float]) -> Spread:
+    p95 = ordered[int(0.95 * len(ordered))]
+    return Spread(median=statistics.median(ordered), p95=p95, max=ordered[-1])
 
 
 def filter_warnings(config: Config, engine: Engine) -> Iterator[str]:

@@ -14,10 +14,11 @@ from numpy.typing import NDArray
 
 from rtspindle.live.intake import Block
 from rtspindle.messages import ChannelSummary, ClockReading, Command, Entry, Gap, Tuning
-from rtspindle.runs.folder import RunWriter
 from rtspindle.runs.log import MessageLog
+from rtspindle.runs.manifest import Latency, Manifest
 from rtspindle.runs.raw import Markers, RawWriter
 from rtspindle.runs.rescue import Refuge, rescue
+from rtspindle.runs.writer import RunWriter
 from rtspindle.streams import lsl
 
 _ROUND_S = 0.25
@@ -41,7 +42,7 @@ class Ending(NamedTuple):
     duration_s: float
     channels: list[ChannelSummary]
     tuning: dict[str, Tuning]
-    latency: dict[str, Any]
+    latency: Latency
 
 
 class DiskState(NamedTuple):
@@ -65,7 +66,7 @@ class Recorder:
     ) -> None:
         self._writer, self._raw, self._log, self._markers = writer, raw, messages, markers
         self._files = [raw.file, *writer.tables.files.values(), messages.file]
-        self._clock, self._rate_hz = lsl.library().local_clock, writer.info["source"]["rate_hz"]
+        self._clock, self._rate_hz = lsl.library().local_clock, writer.manifest.source.rate_hz
         self._blocks: deque[Block] = deque()
         self._commands: deque[tuple[Command, int, float]] = deque()
         self._entries: deque[Entry] = deque()
@@ -90,8 +91,8 @@ class Recorder:
         return self._writer.folder
 
     @property
-    def info(self) -> dict[str, Any]:
-        return self._writer.info
+    def manifest(self) -> Manifest:
+        return self._writer.manifest
 
     @property
     def has_room(self) -> bool:
@@ -112,16 +113,16 @@ class Recorder:
 
     def add_note(self, note: str) -> bool:
         """Return whether there was still room for it in run.json."""
-        if has_room := len(self.info["notes"]) < _MOST_NOTES:
-            self.info["notes"] = [*dict.fromkeys([*self.info["notes"], note])]
+        if has_room := len(self.manifest.notes) < _MOST_NOTES:
+            self.manifest.notes = [*dict.fromkeys([*self.manifest.notes, note])]
             self._has_news = True
         return has_room
 
     def set_stamp_age(self, age_s: float) -> None:
         """Keep it in run.json, for a resumption."""
-        source = self.info["source"]
-        if abs(age_s - source.get("stamp_age_s", np.inf)) > _NOTABLE_AGE_S:
-            self.info["source"], self._has_news = source | {"stamp_age_s": round(age_s, 4)}, True
+        source = self.manifest.source
+        if source.stamp_age_s is None or abs(age_s - source.stamp_age_s) > _NOTABLE_AGE_S:
+            source.stamp_age_s, self._has_news = round(age_s, 4), True
 
     def fetch(self, topic: str, first: int, last: int) -> list[Any]:
         return self._log.fetch(topic, first, last)
@@ -201,10 +202,10 @@ class Recorder:
         if is_due and not is_full:
             self._synced_s = time.perf_counter()
             self._raw.add_boundary(self._clock())
-        if with_info := is_due and self._has_news:
+        if with_manifest := is_due and self._has_news:
             self._has_news = False
-        self._save(sync=is_due, with_info=with_info)
-        self._has_news |= with_info and bool(self._refusals)
+        self._save(sync=is_due, with_manifest=with_manifest)
+        self._has_news |= with_manifest and bool(self._refusals)
         if is_due and time.perf_counter() - self._rescued_s > _BETWEEN_RESCUES_S:
             if why := self._displaced() or (is_full and self._refusal):
                 self._move(why)
@@ -217,13 +218,12 @@ class Recorder:
         self._raw.finish()
         if ending := self._ending:
             self._writer.finish(ending.duration_s, ending.channels, ending.tuning)
-            self.info["latency"] = ending.latency
-        self.info.setdefault("unrecorded_samples", 0)
+            self.manifest.latency = ending.latency
         if not (why := self._displaced()):
             self._refusals.pop("place", None)
-            self._save(sync=True, with_info=True)
+            self._save(sync=True, with_manifest=True)
         if (why := why or self._refusal) and self._move(why):
-            self._save(sync=True, with_info=True)
+            self._save(sync=True, with_manifest=True)
         for file in self._files:
             file.close()
         with suppress(OSError):
@@ -274,7 +274,7 @@ class Recorder:
         self._last_s = max(last.line.time_s(last.end - 1), before_s + 0.1 * count * period_s)
         return np.linspace(before_s, self._last_s, count + 1)[1:]
 
-    def _save(self, *, sync: bool, with_info: bool = False) -> None:
+    def _save(self, *, sync: bool, with_manifest: bool = False) -> None:
         step = "flush"
         try:
             for file in self._files:
@@ -283,11 +283,11 @@ class Recorder:
             self._refusals.pop(step, None)
             if sync:
                 step = "sync"
-                for file in self._files if with_info else [self._raw.file]:
+                for file in self._files if with_manifest else [self._raw.file]:
                     file.sync()
                     self._get_on()
-                if with_info:
-                    self._writer.save_info()
+                if with_manifest:
+                    self._writer.save_manifest()
                 self._refusals.pop(step, None)
         except OSError as error:
             self._get_on()
@@ -314,11 +314,11 @@ class Recorder:
             return False
         self._refusals.clear()
         part = "" if refuge.is_whole else " The earlier part is only there, so verify cannot pass."
-        self.info["notes"].append(f"The run was moved here from {writer.folder}: {why}.{part}")
+        self.manifest.notes.append(f"The run was moved here from {writer.folder}: {why}.{part}")
         writer.folder, self._refuge, self._moved_for = refuge.folder, refuge, why
         with suppress(OSError):  # a sidecar is not worth the night
             writer.tables.describe_in(refuge.folder)
-        self._save(sync=True, with_info=True)
+        self._save(sync=True, with_manifest=True)
         return True
 
     def _get_on(self) -> None:

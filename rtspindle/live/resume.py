@@ -8,25 +8,20 @@ import logging
 from collections.abc import Iterator
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
 
 from rtspindle.config import Config
-from rtspindle.config.load import merge, validate
+from rtspindle.config.load import merge
 from rtspindle.config.signal import NOT_BRAIN
 from rtspindle.errors import UserError, listing
 from rtspindle.files.recording import Piece
 from rtspindle.files.xdf import XdfRecording
 from rtspindle.messages import Gap
-from rtspindle.runs.folder import (
-    FORMAT_1_SETTINGS,
-    RAW_FILE,
-    RunLock,
-    RunWriter,
-    read_info,
-    software,
-)
+from rtspindle.runs.folder import RAW_FILE, RunLock, read_manifest
+from rtspindle.runs.manifest import Endpoints, software
+from rtspindle.runs.migrations import FORMAT_1_SETTINGS
 from rtspindle.runs.raw import survey
 from rtspindle.runs.tables import NO_VALUE, read_rows
+from rtspindle.runs.writer import RunWriter
 from rtspindle.sources.header import StreamHeader
 from rtspindle.streams.timeline import Start
 
@@ -46,7 +41,7 @@ log = logging.getLogger("rtspindle")
 
 
 def check_same_settings(folder: Path, config: Config) -> None:
-    recorded = validate(read_info(folder)["config"]).model_dump(mode="json")
+    recorded = read_manifest(folder).settings().model_dump(mode="json")
     wanted = config.model_dump(mode="json")
     wanted["hardware"]["usual_lead_s"] = recorded["hardware"]["usual_lead_s"]
     wanted["montage"]["types"] = recorded["montage"]["types"] | wanted["montage"]["types"]
@@ -70,10 +65,11 @@ class Survivor:
     """What is left of a run. It is locked from now on, and nothing is changed until `reopen`."""
 
     def __init__(self, folder: Path, duration_s: float | None) -> None:
-        self._folder, self._info, path = folder, read_info(folder), folder / RAW_FILE
-        if not self._info["source"]["live"] or not path.is_file():
+        manifest, path = read_manifest(folder), folder / RAW_FILE
+        self._folder, self._manifest, source = folder, manifest, manifest.source
+        if not source.live or not path.is_file():
             raise UserError(f"{folder} is not a live run, so there is nothing to resume.")
-        self.config = validate(self._info["config"])
+        self.config = manifest.settings()
         self.lock = RunLock(folder)
         try:
             self.raw = raw = survey(path)
@@ -88,13 +84,10 @@ class Survivor:
             self.lock.close()
             raise
         self.deliveries = [row for row in rows if row.get("id") not in (None, NO_VALUE)]
-        self.is_reproducible = self._info["software"] == software() and not self._info.get(
-            "unrecorded_samples"
-        )
-        self.endpoints: dict[str, str | None] = self._info.get("endpoints", {})
-        source = self._info["source"]
+        self.is_reproducible = manifest.software == software() and not manifest.unrecorded_samples
+        self.endpoints = manifest.endpoints
         self.stream = self.config.stream.model_copy(
-            update={"name": source["name"], "host": source["host"]}
+            update={"name": source.name, "host": source.host}
         )
 
     def check_stream(self, header: StreamHeader) -> None:
@@ -107,9 +100,8 @@ class Survivor:
         if old.source_id != header.source_id:
             log.warning("The stream has another source id now. Is it the same amplifier?")
 
-    def reopen(self, run_id: str, **more: Any) -> RunWriter:
-        """`more` goes into run.json."""
-        writer = RunWriter.reopen(self._folder, run_id, self._info, **more)
+    def reopen(self, run_id: str, endpoints: Endpoints) -> RunWriter:
+        writer = RunWriter.reopen(self._folder, run_id, self._manifest, endpoints)
         if not self.is_reproducible:
             log.warning(
                 "The software has changed, or samples were lost, so the tables may come out "
@@ -133,7 +125,7 @@ class Survivor:
         if abs(last_s - self.raw.last_s) < _SAME_CLOCK_S:
             last_s = self.raw.last_s
         next_s = last_s + 1 / self.raw.header.rate_hz
-        age_s = self._info["source"].get("stamp_age_s")
+        age_s = self._manifest.source.stamp_age_s
         return Start(self.samples, next_s, age_s), self.raw.last_s - last_s
 
     def _check_time_is_left(self, duration_s: float | None) -> None:
@@ -149,7 +141,7 @@ class Survivor:
         end_s = (self.samples - 1) / self.raw.header.rate_hz
         for reading in (
             *reversed(self._readings),
-            {"onset": "0", "utc": self._info["started_utc"]},
+            {"onset": "0", "utc": self._manifest.started_utc.isoformat()},
         ):
             try:
                 elapsed = datetime.now(UTC) - datetime.fromisoformat(reading["utc"])

@@ -34,7 +34,8 @@ from rtspindle.live.sounds import Sounds
 from rtspindle.live.status import Heart, Status, volume_of
 from rtspindle.live.traces import TraceSocket
 from rtspindle.messages import Arm, Change, Command, GivenStage, Message, Note, Stimulate, Stimulus
-from rtspindle.runs.folder import Info, check_vacant, new_run_id
+from rtspindle.runs.folder import check_vacant, new_run_id
+from rtspindle.runs.manifest import Endpoints, Manifest
 from rtspindle.streams import lsl
 from rtspindle.streams.connection import Connection
 
@@ -73,7 +74,7 @@ class Service:
             if self._plan.survivor:
                 stack.callback(self._plan.survivor.lock.close)
                 known = self._plan.survivor.endpoints
-                publish, control = publish or known.get("publish"), control or known.get("control")
+                publish, control = publish or known.publish, control or known.control
             protocol, log_name = self._plan.config.protocol, self._plan.config.outputs.log
             self._sounds = Sounds(protocol, is_resumed=bool(self._plan.survivor))
             self._pulse_log = stack.enter_context(closing(PulseLog(log_name))) if log_name else None
@@ -87,7 +88,7 @@ class Service:
             if not self._plan.survivor:
                 check_vacant(self._plan.out)
             self._sockets = stack.pop_all()
-        endpoints = {"publish": self._publisher.endpoint, "control": control}
+        endpoints = Endpoints(publish=self._publisher.endpoint, control=control)
         self._plan = replace(self._plan, endpoints=endpoints)
         self._stopping, self._orders = threading.Event(), Orders(self._clock)
         self._deliveries = Deliveries(is_blinded=bool(protocol and protocol.blinded))
@@ -117,7 +118,7 @@ class Service:
         """Give up a service that is not going to be run."""
         self._sockets.close()
 
-    def run(self) -> Info | None:
+    def run(self) -> dict[str, Any] | None:
         """Run to the end, and return run.json; or None if stopped before a stream was found."""
         with self._sockets, kept_awake(), ExitStack() as stack:
             markers = stack.enter_context(
@@ -137,8 +138,8 @@ class Service:
                     self._begin(self._session)
                     self._follow(self._session)
             finally:
-                info = self._end()
-        return info
+                manifest = self._end()
+        return manifest.as_dict() if manifest else None
 
     def _find(self) -> Connection | None:
         survivor = self._plan.survivor
@@ -197,7 +198,7 @@ class Service:
         else:
             log.warning(text)
 
-    def _end(self) -> Info | None:
+    def _end(self) -> Manifest | None:
         if session := self._session:
             session.end_detection()
         deadline_s = time.perf_counter() + _LAST_REPORTS_S
@@ -207,8 +208,8 @@ class Service:
         try:
             self._beat("ended")
         finally:
-            info = session.close() if session else None
-        return info
+            manifest = session.close() if session else None
+        return manifest
 
     def _attend(self) -> None:
         """Do all that must go on, whatever else the run's thread is busy with."""

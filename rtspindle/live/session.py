@@ -32,10 +32,12 @@ from rtspindle.live.recorder import Ending, Recorder
 from rtspindle.live.resume import Survivor
 from rtspindle.live.status import Status, volume_of
 from rtspindle.messages import Arm, Command, FlagName, Hold, Message, Note, Stimulus
-from rtspindle.runs.folder import LOG_FILE, RAW_FILE, Info, RunLock, RunWriter
+from rtspindle.runs.folder import LOG_FILE, RAW_FILE, RunLock
 from rtspindle.runs.held import current
 from rtspindle.runs.log import MessageLog
+from rtspindle.runs.manifest import Endpoints, Manifest, Origin
 from rtspindle.runs.raw import RawWriter
+from rtspindle.runs.writer import RunWriter
 from rtspindle.sources.header import StreamHeader
 from rtspindle.streams import lsl
 from rtspindle.streams.connection import Connection
@@ -58,7 +60,7 @@ class Plan:
     duration_s: float | None
     survivor: Survivor | None
     """The run that this one carries on."""
-    endpoints: dict[str, str | None] = field(default_factory=dict)
+    endpoints: Endpoints = field(default_factory=Endpoints)
 
 
 @dataclass(frozen=True)
@@ -203,7 +205,7 @@ class Session:
         else:  # the run is being torn down by an error, so the tables stay unfinished
             self.failure = self.failure or RuntimeError("The run ended with samples unprocessed.")
 
-    def close(self) -> Info:
+    def close(self) -> Manifest:
         """Finish the folder, and return run.json. Raise what went wrong during the run."""
         engine, ending = self.detection.engine, None
         self._around.markers.close()
@@ -225,7 +227,7 @@ class Session:
             raise UserError(" ".join(of_disk(disk)))
         if self.failure:
             raise self.failure
-        return self.recorder.info
+        return self.recorder.manifest
 
     def publish(self, topic: str, content: dict[str, Any], message: Message) -> None:
         if isinstance(message, Stimulus):
@@ -247,33 +249,26 @@ class Session:
         plan, run_id, survivor = self._plan, self._around.publisher.run_id, self._plan.survivor
         start, shift_s = survivor.join_clocks(self._clock()) if survivor else (Start(), 0.0)
         if survivor:
-            writer = survivor.reopen(run_id, endpoints=plan.endpoints)
+            writer = survivor.reopen(run_id, plan.endpoints)
             writer.tables.deliveries.update(row["status"] for row in survivor.deliveries)
         else:
-            source = {
-                "live": True,
-                "name": header.name,
-                "type": header.type,
-                "host": header.host,
-                "rate_hz": header.rate_hz,
-                "scales_uv": self.detection.scales_uv,
-                "replay_speed": header.replay_speed,
-            }
-            notes = self.detection.notes
-            writer = RunWriter.create(
-                plan.out,
-                run_id,
-                self.detection.engine.config,
-                source,
-                notes,
-                endpoints=plan.endpoints,
+            source = Origin(
+                live=True,
+                name=header.name,
+                type=header.type,
+                host=header.host,
+                rate_hz=header.rate_hz,
+                scales_uv=self.detection.scales_uv,
+                replay_speed=header.replay_speed,
             )
+            config, notes = self.detection.engine.config, self.detection.notes
+            writer = RunWriter.create(plan.out, run_id, config, source, notes, plan.endpoints)
         with ExitStack() as undo:
             self._lock = undo.enter_context(
                 closing(survivor.lock if survivor else RunLock(plan.out))
             )
             existing = survivor.raw if survivor else None
-            raw = RawWriter(plan.out / RAW_FILE, header.xml, writer.info, existing, shift_s)
+            raw = RawWriter(plan.out / RAW_FILE, header.xml, writer.manifest, existing, shift_s)
             messages = MessageLog(current(plan.out / LOG_FILE), resume=bool(survivor))
             recorder = Recorder(writer, raw, messages, self._around.markers.collected)
             undo.pop_all()

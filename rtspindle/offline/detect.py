@@ -22,8 +22,10 @@ from rtspindle.files.vendors import VendorRecording, is_mne_raw
 from rtspindle.messages import Arm, Command, Message
 from rtspindle.offline.signal import Signal, is_run_folder, open_recording, with_commands
 from rtspindle.offline.worker import worked
-from rtspindle.runs.folder import Info, RunWriter, check_vacant, new_run_id, read_info
+from rtspindle.runs.folder import check_vacant, new_run_id, read_manifest
+from rtspindle.runs.manifest import Manifest, Origin
 from rtspindle.runs.run import Run, folder_of, read_run
+from rtspindle.runs.writer import RunWriter
 
 _FLUSH_BYTES = 1 << 16
 _LEAST_THREADED_VALUES = 1 << 12
@@ -104,12 +106,12 @@ def prepare(
     elif preset or "preset" in overrides(files, settings):
         raise UserError("To change a run's preset or profile, give --profile and any --preset.")
     else:
-        recorded, own = read_info(path)["config"], overrides(files, settings)
+        recorded, own = read_manifest(path).config, overrides(files, settings)
         if protocol or (isinstance(own.get("protocol"), Mapping) and "extends" in own["protocol"]):
             recorded.pop("protocol", None)
         config = validate(merge(recorded, with_protocol(own, protocol)))
     if path and is_run_folder(path) and config.hardware.lead_s is None:
-        lead_s = read_info(path)["config"]["hardware"]["lead_s"]
+        lead_s = read_manifest(path).settings().hardware.lead_s
         config = amend(config, {"hardware.lead_s": lead_s})
     if path:
         asked = overrides((), settings).get("stream", {}).get("name")
@@ -175,7 +177,7 @@ class Job:
         on_progress: Callable[[float], None] = lambda share: None,
         *,
         on_one_core: bool = False,
-    ) -> Info:
+    ) -> Manifest:
         """Write the run folder, and return its run.json. If that fails, leave it empty."""
         check_vacant(out)
         writer = RunWriter.create(out, new_run_id(), self.engine.config, self._source(), self.notes)
@@ -188,7 +190,7 @@ class Job:
             for path in out.iterdir():
                 path.unlink()
             raise
-        return writer.info
+        return writer.manifest
 
     def _process(
         self,
@@ -210,25 +212,25 @@ class Job:
                 if share != (share := self.signal.recording.share_read):
                     on_progress(share)
         tables.add(engine.finish())
-        writer.info["notes"] = self.notes
+        writer.manifest.notes = self.notes
         writer.finish(engine.samples / engine.rate_hz, engine.summary(), engine.tuning())
         for file in tables.files.values():
             file.flush()
-        writer.save_info()
+        writer.save_manifest()
 
     def _take(self, piece: Piece) -> Iterable[Message]:
         if isinstance(piece, np.ndarray):
             return process_lazily(self.engine, piece)
         return repeat_command(self.engine, piece, self.signal.recording.note_on)
 
-    def _source(self) -> Info:
-        hypnogram, start = self._hypnogram, self.signal.recording.start
-        return {
-            "live": False,
-            "name": self.signal.name,
-            "path": self.signal.recording.path and os.fspath(self.signal.recording.path.resolve()),
-            "rate_hz": self.signal.rate_hz,
-            "scales_uv": dict(zip(self.signal.labels, self.signal.scales_uv, strict=True)),
-            "hypnogram": hypnogram and vars(hypnogram) | {"path": hypnogram.name},
-            "start": start and start.isoformat(),
-        }
+    def _source(self) -> Origin:
+        signal, hypnogram, path = self.signal, self._hypnogram, self.signal.recording.path
+        return Origin(
+            live=False,
+            name=signal.name,
+            path=os.fspath(path.resolve()) if path else None,
+            rate_hz=signal.rate_hz,
+            scales_uv=dict(zip(signal.labels, signal.scales_uv, strict=True)),
+            hypnogram=vars(hypnogram) | {"path": hypnogram.name} if hypnogram else None,
+            start=signal.recording.start,
+        )

@@ -14,7 +14,7 @@ from rtspindle.config.signal import Hardware
 from rtspindle.errors import UserError
 from rtspindle.files.recording import as_names
 from rtspindle.offline.signal import Signal, is_run_folder, open_recording
-from rtspindle.runs.folder import read_info
+from rtspindle.runs.folder import read_manifest
 from rtspindle.sources.channels import ChannelInfo, name_channels, scale_uv
 from rtspindle.streams.outlet import MICROVOLTS, Player
 
@@ -49,7 +49,7 @@ class Replay:
         config = load_config(settings={"montage.channels": picks, "hardware.unit": unit})
         recording = open_recording(Path(path), stream, None, rate_hz)
         if is_run_folder(Path(path)):
-            scales_uv = read_info(Path(path))["source"]["scales_uv"]
+            scales_uv = read_manifest(Path(path)).source.scales_uv
             recording.channels = _as_recorded(recording.channels, scales_uv)
         self.signal = Signal(recording, config, rate_hz, whole=not picks)
         sent = self.signal.channels.values()

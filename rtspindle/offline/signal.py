@@ -16,8 +16,8 @@ from rtspindle.files.recording import USUAL_GAP_S, Piece, Recording
 from rtspindle.files.resample import Resampler
 from rtspindle.files.vendors import FOLDER_SUFFIXES
 from rtspindle.messages import Command, Gap
-from rtspindle.runs.folder import RAW_FILE, read_info
-from rtspindle.runs.run import Run, folder_of, local_start
+from rtspindle.runs.folder import RAW_FILE, read_manifest
+from rtspindle.runs.run import Run, folder_of, local_start, manifest_of
 from rtspindle.sources.channels import (
     name_channels,
     scales_uv,
@@ -48,34 +48,34 @@ def open_recording(
     """A file, or the raw samples of a live run's folder. The rest is that of `open_file`."""
     if not is_run_folder(path):
         return open_file(path, stream_name, usual, rate_hz)
-    source = (info := read_info(path))["source"]
+    source = (manifest := read_manifest(path)).source
     if not (path / RAW_FILE).is_file():
-        origin = "" if source["live"] else f" It was made offline, from {source['name']}."
+        origin = "" if source.live else f" It was made offline, from {source.name}."
         raise UserError(f"{path} has no {RAW_FILE}, which only a live run writes.{origin}")
-    recording = open_file(path / RAW_FILE, stream_name, Stream(name=source["name"]))
-    recording.start = local_start(info, path)
+    recording = open_file(path / RAW_FILE, stream_name, Stream(name=source.name))
+    recording.start = local_start(manifest, path)
     return recording
 
 
 def recording_of(run: Run, source: Path | None, config: Config) -> Recording:
     """What a run was made from. One that has moved along with the run's folder is found there."""
-    origin = run.info["source"]
-    if source or origin["live"]:
+    origin = manifest_of(run).source
+    if source or origin.live:
         path = source or folder_of(run)
-    elif not origin.get("path"):
+    elif not origin.path:
         raise UserError("The run was made from an array or an object, and not from a file.")
     else:
-        name = PureWindowsPath(origin["path"]).name  # which takes either kind of slash
+        name = PureWindowsPath(origin.path).name  # which takes either kind of slash
         near = (run.folder.parent / name, run.folder / name) if run.folder else ()
-        path = next((each for each in (Path(origin["path"]), *near) if each.exists()), Path())
+        path = next((each for each in (Path(origin.path), *near) if each.exists()), Path())
         if path == Path():
-            raise UserError(f"The run's recording has moved, or is gone: it was {origin['path']}.")
-    return open_recording(path, None, config.stream, origin["rate_hz"])
+            raise UserError(f"The run's recording has moved, or is gone: it was {origin.path}.")
+    return open_recording(path, None, config.stream, origin.rate_hz)
 
 
 def signal_of(run: Run, source: Path | None, config: Config, *, whole: bool = False) -> "Signal":
     """A run's own samples. Another recording is refused, if its rate shows that."""
-    recording, rate_hz = recording_of(run, source, config), run.info["source"]["rate_hz"]
+    recording, rate_hz = recording_of(run, source, config), manifest_of(run).source.rate_hz
     try:
         return Signal(recording, config, rate_hz, whole=whole)
     except _WrongRateError as error:

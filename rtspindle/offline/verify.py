@@ -6,12 +6,13 @@ from itertools import zip_longest
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from rtspindle.config.load import validate
 from rtspindle.offline.detect import Job
 from rtspindle.offline.signal import Signal, open_recording
 from rtspindle.runs.columns import TABLES
-from rtspindle.runs.folder import absent_tables, read_info, software
+from rtspindle.runs.folder import read_manifest
 from rtspindle.runs.held import current
+from rtspindle.runs.manifest import software
+from rtspindle.runs.migrations import absent_tables
 from rtspindle.runs.run import RunArgument, folder_of
 from rtspindle.text import open_binary
 
@@ -46,25 +47,25 @@ def verify(
 ) -> Verification:
     """Check that a live run's tables follow from its raw samples and its configuration."""
     folder = folder_of(folder)
-    info = read_info(folder)
-    config, finished = validate(info["config"]), bool(info.get("ended_utc"))
+    manifest = read_manifest(folder)
+    config, finished = manifest.settings(), bool(manifest.ended_utc)
     signal = Signal(open_recording(folder), config, None)
     notes = [
-        f"The run used {name} {info['software'].get(name)}, and this is {now}. "
+        f"The run used {name} {manifest.software.get(name)}, and this is {now}. "
         "Identical results are promised only for the same versions."
         for name, now in software().items()
-        if info["software"].get(name) != now
+        if manifest.software.get(name) != now
     ]
     if not finished:
         notes.append("The run did not end cleanly, so only the rows that it wrote are checked.")
-    if not finished and info.get("resumed"):
+    if not finished and manifest.resumed:
         notes.append("If it was killed while resuming, its earlier tables are in a subfolder.")
-    if unrecorded := info.get("unrecorded_samples"):
+    if unrecorded := manifest.unrecorded_samples:
         notes.append(f"{unrecorded} samples could not be written, so the tables differ from there.")
     rows, differences = {}, []
     with TemporaryDirectory() as scratch:
         Job(signal, config).run(Path(scratch), on_progress=on_progress)
-        for table in (f"{name}.tsv" for name in TABLES if name not in absent_tables(info)):
+        for table in (f"{name}.tsv" for name in TABLES if name not in absent_tables(manifest)):
             rows[table], difference = _compare(
                 current(folder / table), Path(scratch, table), finished
             )

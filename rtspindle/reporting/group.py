@@ -19,7 +19,7 @@ from rtspindle.config.load import PathArgument
 from rtspindle.reporting import style
 from rtspindle.reporting.page import Block, Notice, Picture, Section, Table, number, p_value, render
 from rtspindle.runs.folder import check_vacant
-from rtspindle.runs.run import Run, RunArgument, read_run
+from rtspindle.runs.run import Run, RunArgument, manifest_of, read_run
 
 PAGE = "group.html"
 TITLES = {
@@ -55,7 +55,9 @@ def analyse_group(
     if out:
         check_vacant(Path(out))
     read = {folder: read_run(folder) for folder in folders}
-    read |= {each.folder or Path(each.info["run"]): each for each in given if isinstance(each, Run)}
+    read |= {
+        each.folder or Path(manifest_of(each).run): each for each in given if isinstance(each, Run)
+    }
     tables = group_tables(read, windows, channel, unblind=unblind, on_progress=on_progress)
     if out:
         write_tables(tables, Path(out), TABLES)

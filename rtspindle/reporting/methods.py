@@ -51,14 +51,14 @@ def blocks(night: Night, *, blinded: bool) -> Blocks:
 
 
 def _signal(night: Night) -> Iterator[str]:
-    info, config, montage = night.run.info, night.served, night.montage
-    origin, count = info["source"], len(night.channels)
-    how = "in real time from an LSL stream" if origin["live"] else "offline from a recording"
-    if origin.get("replay_speed"):
+    manifest, config, montage = night.manifest, night.served, night.montage
+    origin, count = manifest.source, len(night.channels)
+    how = "in real time from an LSL stream" if origin.live else "offline from a recording"
+    if origin.replay_speed:
         how = "from a recording that was replayed over LSL"
     yield (
-        f"Events were detected {how} with rtspindle {info['software']['rtspindle']} (preset "
-        f"{config.preset}, profile {config.profile}), at {origin['rate_hz']:g} Hz on {count} "
+        f"Events were detected {how} with rtspindle {manifest.software['rtspindle']} (preset "
+        f"{config.preset}, profile {config.profile}), at {origin.rate_hz:g} Hz on {count} "
         f"channel{'s' * (count > 1)} ({listing(night.channels)}). No decision used a sample that "
         "came after it."
     )
@@ -202,13 +202,13 @@ def _downstate(downstate: Downstate) -> Iterator[str]:
 
 
 def _departures(night: Night) -> Iterator[str]:
-    commands, info = night.run.commands, night.run.info
+    commands, manifest = night.run.commands, night.manifest
     for change in commands[commands["trial_type"] == "change"].itertuples():
         yield f"At {change.onset:.0f} s a setting was changed: {change.value}."
     given_s = commands["onset"][commands["trial_type"] == "stage"]
     if len(given_s) and night.config.gate.method != "given":
         yield f"Sleep stages were given from outside, first at {given_s.iloc[0]:.0f} s."
-    if resumed := len(info["resumed"]):
+    if resumed := len(manifest.resumed):
         yield f"The run was interrupted and resumed {resumed} time{'s' * (resumed > 1)}."
-    if omitted := [note for note in info["notes"] if any(each in note for each in _OMISSIONS)]:
+    if omitted := [note for note in manifest.notes if any(each in note for each in _OMISSIONS)]:
         yield " ".join(omitted)

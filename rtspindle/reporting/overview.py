@@ -33,11 +33,11 @@ _MOST_BINS = 100
 
 
 def heading(night: Night) -> tuple[str, str]:
-    info, config, origin = night.run.info, night.config, night.run.info["source"]
-    name = origin["name"] if origin["live"] else PureWindowsPath(origin["name"]).name  # either /
+    config, origin = night.config, night.manifest.source
+    name = origin.name if origin.live else PureWindowsPath(origin.name).name  # either /
     facts = [
-        f"{'Live from' if origin['live'] else 'Offline, on'} {name}",
-        f"run on {info['started_utc'][:16].replace('T', ' at ')} UTC",
+        f"{'Live from' if origin.live else 'Offline, on'} {name}",
+        f"run on {night.manifest.started_utc:%Y-%m-%d at %H:%M} UTC",
         f"profile {config.profile}",
         f"preset {config.preset} ({config.species})",
         f"protocol {config.protocol.name}" if config.protocol else "no protocol",
@@ -48,15 +48,15 @@ def heading(night: Night) -> tuple[str, str]:
 def duration_s(night: Night) -> float:
     """For a run that did not finish, as far as its tables go."""
     run = night.run
-    if summary := run.info["summary"]:
-        return float(summary["duration_s"])
+    if summary := night.manifest.summary:
+        return summary.duration_s
     ends_s = [spans_of(table)[:, 1] for table in (run.states, run.events, run.flags)]
     return float(np.concatenate(ends_s).max(initial=0))
 
 
 def blocks(night: Night, signals: Signals) -> Blocks:
     states, total_s = night.run.states, max(duration_s(night), signals.duration_s)
-    if not night.run.info["summary"]:
+    if not night.manifest.summary:
         yield Notice(
             "This run did not finish: it was killed, or is still going. The report covers what was "
             "saved. The gate's last state and any open flags were not, so rates may be too high."
@@ -68,7 +68,7 @@ def blocks(night: Night, signals: Signals) -> Blocks:
         {
             "Signal": length(total_s),
             "NREM, by the gate": length(states["duration"][states["trial_type"] == "nrem"].sum()),
-            f"Channels, at {night.run.info['source']['rate_hz']:g} Hz": str(len(night.channels)),
+            f"Channels, at {night.manifest.source.rate_hz:g} Hz": str(len(night.channels)),
         }
         | {
             f"{plural(kind).capitalize()} in NREM": f"{counts.get(kind, 0):,}"

@@ -33,7 +33,7 @@ def blocks(night: Night) -> Blocks:
         columns = (commands[name] for name in ("onset", "trial_type", "value"))
         cells = [(number(at_s, 1), *rest) for at_s, *rest in zip(*columns, strict=True)]
         yield Table("Commands, and the operator's notes", ("time (s)", "what", "text"), cells, 3)
-    if notes := run.info["notes"]:
+    if notes := night.manifest.notes:
         yield Table("The run's own notes", ("note",), [(note,) for note in notes])
 
 

@@ -20,12 +20,12 @@ def blocks(night: Night) -> Blocks:
     heads = ("kind", "triggers", "precision (%)", "recall (%)", "median delay (ms)")
     yield Table("Triggers in NREM, against their verdicts", heads, rows)
     yield "A trigger is right if its event was confirmed, and had not yet ended."
-    if tuned := (night.run.info["summary"] or {}).get("tuning"):
+    if night.manifest.summary and (tuned := night.manifest.summary.tuning):
         cells = [
             (
-                *(plural(kind), _percent(each["wanted"]), _percent(each["precision"])),
-                f"{_percent(each['untuned_recall'])} → {_percent(each['recall'])}",
-                f"{_ms(each['untuned_delay_s'])} → {_ms(each['delay_s'])}",
+                *(plural(kind), _percent(each.wanted), _percent(each.precision)),
+                f"{_percent(each.untuned_recall)} → {_percent(each.recall)}",
+                f"{_ms(each.untuned_delay_s)} → {_ms(each.delay_s)}",
             )
             for kind, each in tuned.items()
         ]

@@ -4,7 +4,6 @@ The samples bear the times at which they were taken, on the service's clock, and
 stamps. A reader is told not to smooth them, which would smear each short gap over the whole night.
 """
 
-import json
 from contextlib import suppress
 from io import BytesIO
 from pathlib import Path
@@ -22,6 +21,7 @@ from rtspindle.files import xdf_format
 from rtspindle.files.xdf_format import Tag, chunk
 from rtspindle.messages import Command
 from rtspindle.runs.append import AppendFile
+from rtspindle.runs.manifest import Manifest
 from rtspindle.sources.header import StreamHeader, parse_header
 from rtspindle.text import open_binary
 
@@ -104,7 +104,7 @@ def survey(path: Path) -> Survey:
     return Survey(header, size, spans, offset_s, commands)
 
 
-def stored_info(path: Path) -> bytes | None:
+def stored_manifest(path: Path) -> bytes | None:
     """run.json as it stood when the file was begun. A file of format 1 does not have it."""
     with open_binary(path) as file:
         for found in xdf_format.chunks(file):
@@ -128,14 +128,17 @@ class RawWriter:
         self,
         path: Path,
         header_xml: str,
-        info: dict[str, Any],
+        manifest: Manifest | None,
         existing: Survey | None = None,
         shift_s: float = 0,
     ) -> None:
         self.file = AppendFile(path, existing.size if existing else None)
         self._spans = dict(existing.spans) if existing else {}
         self._offset_s, self._shift_s = existing.offset_s if existing else 0.0, shift_s
-        self._headers = {_SIGNAL: _never_smoothed(header_xml), _COMMANDS: _commands_header(info)}
+        self._headers = {
+            _SIGNAL: _never_smoothed(header_xml),
+            _COMMANDS: _commands_header(manifest),
+        }
         self._marker_streams: dict[str, int] = {}
         if not existing:
             self._spans = {stream: _Span() for stream in self._headers}
@@ -216,9 +219,9 @@ def _never_smoothed(header_xml: str) -> bytes:
     return b'<?xml version="1.0"?>' + tostring(root, "unicode").encode()
 
 
-def _commands_header(info: dict[str, Any] | None, skipped: int = 0) -> bytes:
+def _commands_header(manifest: Manifest | None, skipped: int = 0) -> bytes:
     """`skipped` samples, which the commands' positions count, are in an earlier file."""
-    run = f"<run>{escape(json.dumps(info))}</run>" if info else ""
+    run = f"<run>{escape(manifest.as_json())}</run>" if manifest else ""
     return _info(
         f"<name>rtspindle commands</name><type>{xdf_format.COMMAND_STREAM_TYPE}</type>"
         "<channel_count>1</channel_count><nominal_srate>0</nominal_srate>"

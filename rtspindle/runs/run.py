@@ -7,11 +7,13 @@ from datetime import datetime, timedelta, timezone
 from io import BytesIO
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from rtspindle.errors import UserError
 from rtspindle.runs.columns import LIVE_TABLES, STAGES, TABLES
-from rtspindle.runs.folder import Info, absent_tables, read_info
+from rtspindle.runs.folder import read_manifest
+from rtspindle.runs.manifest import Manifest
+from rtspindle.runs.migrations import absent_tables
 from rtspindle.runs.tables import NO_VALUE, TEXT_MARK, read_rows, table_bytes
 
 if TYPE_CHECKING:
@@ -28,7 +30,7 @@ class Run:
     flags: "pd.DataFrame" = field(repr=False)
     stimuli: "pd.DataFrame" = field(repr=False)
     commands: "pd.DataFrame" = field(repr=False)
-    info: Info = field(repr=False)
+    info: dict[str, Any] = field(repr=False)
     deliveries: "pd.DataFrame | None" = field(default=None, repr=False)
     clock: "pd.DataFrame | None" = field(default=None, repr=False)
     """Only a live run has these two."""
@@ -40,7 +42,7 @@ class Run:
     @property
     def start(self) -> datetime | None:
         """The local time of its first sample, if that is known."""
-        return local_start(self.info, self.folder)
+        return local_start(manifest_of(self), self.folder)
 
 
 RunArgument: TypeAlias = Run | str | PathLike[str]
@@ -50,36 +52,40 @@ def as_run(run: RunArgument) -> Run:
     return run if isinstance(run, Run) else read_run(run)
 
 
+def manifest_of(run: Run) -> Manifest:
+    return Manifest.model_validate(run.info)
+
+
 def folder_of(run: RunArgument) -> Path:
     if not (folder := run.folder if isinstance(run, Run) else Path(run)):
         raise UserError("This run was not kept in a folder. Give `out` as you make it.")
     return folder
 
 
-def first_sample_utc(info: Info, folder: Path | None) -> datetime:
+def first_sample_utc(manifest: Manifest, folder: Path | None) -> datetime:
     """Of a live run."""
     for row in read_rows(folder / "clock.tsv")[:1] if folder else ():
         with suppress(ValueError, KeyError, TypeError):
             return datetime.fromisoformat(row["utc"]) - timedelta(seconds=float(row["onset"]))
-    return datetime.fromisoformat(info["started_utc"])
+    return manifest.started_utc
 
 
-def local_start(info: Info, folder: Path | None) -> datetime | None:
+def local_start(manifest: Manifest, folder: Path | None) -> datetime | None:
     """A run of format 1 does not know its time zone, and is taken to have had this computer's."""
-    if not info["source"]["live"]:
-        return datetime.fromisoformat(start) if (start := info["source"].get("start")) else None
-    offset_s = info.get("utc_offset_s")
+    if not manifest.source.live:
+        return manifest.source.start
+    offset_s = manifest.utc_offset_s
     zone = None if offset_s is None else timezone(timedelta(seconds=offset_s))
-    return first_sample_utc(info, folder).astimezone(zone).replace(tzinfo=None)
+    return first_sample_utc(manifest, folder).astimezone(zone).replace(tzinfo=None)
 
 
 def read_run(folder: str | PathLike[str]) -> Run:
     """Read a run folder, live or offline, finished or not."""
-    info = read_info(Path(folder))
-    names = LIVE_TABLES if info["source"]["live"] else TABLES
-    present = [name for name in names if name not in absent_tables(info)]
+    manifest = read_manifest(Path(folder))
+    names = LIVE_TABLES if manifest.source.live else TABLES
+    present = [name for name in names if name not in absent_tables(manifest)]
     tables = {name: _read_table(Path(folder), name) for name in present}
-    return Run(info=info, folder=Path(folder).absolute(), **tables)
+    return Run(info=manifest.as_dict(), folder=Path(folder).absolute(), **tables)
 
 
 def _no_stages() -> "pd.DataFrame":

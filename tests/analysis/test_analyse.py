@@ -35,7 +35,7 @@ def write_raw(path, samples, gap_at, gap):
         "<info><name>amp</name><type>EEG</type><channel_count>3</channel_count>"
         "<nominal_srate>250</nominal_srate><channel_format>float32</channel_format>"
         f"<desc><channels>{channels}</channels></desc></info>",
-        {},
+        None,
     )
     stamps = np.arange(len(samples)) / 250
     writer.add_samples(samples[:gap_at], stamps[:gap_at])

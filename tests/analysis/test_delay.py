@@ -3,9 +3,9 @@ import pytest
 
 from rtspindle import UserError, load_config, measure_delay
 from rtspindle.messages import Delivery
-from rtspindle.runs.folder import RunWriter
 from rtspindle.runs.raw import RawWriter
-from tests.helpers import noise
+from rtspindle.runs.writer import RunWriter
+from tests.helpers import LIVE_ORIGIN, noise
 
 RATE_HZ, ONSETS_S = 1000, 2 + 1.05 * np.arange(20)
 HEADER = (
@@ -15,11 +15,11 @@ HEADER = (
 
 
 def measured(folder, values, onsets_s=ONSETS_S):
-    writer = RunWriter.create(folder, "run", load_config(), {"live": True, "name": "amp"}, [])
+    writer = RunWriter.create(folder, "run", load_config(), LIVE_ORIGIN, [])
     writer.tables.add(
         Delivery(at_s, 0.05, "test", 1, "delivered", None, None, "box", None) for at_s in onsets_s
     )
-    raw = RawWriter(folder / "raw.xdf", HEADER, writer.info)
+    raw = RawWriter(folder / "raw.xdf", HEADER, writer.manifest)
     raw.add_samples(values, np.arange(len(values)) / RATE_HZ)
     for file in (raw.file, *writer.tables.files.values()):
         file.flush()

@@ -18,7 +18,7 @@ SAMPLES = np.arange(600, dtype=np.int32).reshape(300, 2)
 
 def written(path):
     path.unlink(missing_ok=True)
-    writer = RawWriter(path, HEADER, {})
+    writer = RawWriter(path, HEADER, None)
     for start in (0, 100, 200):
         if start == 200:
             writer.add_command(Gap(7), start, 2.0)

@@ -9,7 +9,7 @@ import pyxdf
 
 from rtspindle import Controller, Engine, Service, UserError, detect, read_run, verify
 from rtspindle.live.resume import Survivor
-from rtspindle.runs.folder import read_info
+from rtspindle.runs.folder import read_manifest
 from tests.helpers import PATIENCE_S, free_endpoint, until
 
 SETTINGS = [
@@ -127,7 +127,7 @@ def test_the_stamps_age_is_saved_during_the_run_and_handed_to_the_resumption(
 ):
     def is_saved():
         amplifier.send(night.samples[:25])
-        return "stamp_age_s" in read_info(tmp_path / "run")["source"]
+        return read_manifest(tmp_path / "run").source.stamp_age_s is not None
 
     running, amplifier = serve(), amplifier(name, night.labels)
     amplifier.send(night.samples[:25])

@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 
 from rtspindle import Receipt, UserError, detect, load_config, read_run
 from rtspindle.messages import Delivery
-from rtspindle.runs.folder import RunWriter
+from rtspindle.runs.writer import RunWriter
 from rtspindle.text import one_line
+from tests.helpers import LIVE_ORIGIN
 
 CONTRACT = """onset duration trial_type channel status reason state trigger decided peak
 frequency_hz amplitude_uv id"""
@@ -63,7 +64,7 @@ def test_tabs_in_names_and_repeated_names_are_made_fit(night):
 def test_no_name_or_note_can_spoil_a_table(text):
     with TemporaryDirectory() as scratch:
         folder, config = Path(scratch), load_config()
-        writer = RunWriter.create(folder, "run", config, {"live": True}, [])
+        writer = RunWriter.create(folder, "run", config, LIVE_ORIGIN, [])
         delivery = Delivery(1, 0.05, text, 1, "dropped", text, None, text, "1:1")
         writer.tables.add([delivery, Receipt(0, 0, "note", text)] * 2)
         for file in writer.tables.files.values():

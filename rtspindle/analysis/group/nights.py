@@ -10,7 +10,7 @@ from rtspindle.analysis.responses import Responses, Windows, measure_responses
 from rtspindle.engine.montage import find_label
 from rtspindle.errors import UserError
 from rtspindle.runs.folder import RAW_FILE
-from rtspindle.runs.run import Run
+from rtspindle.runs.run import Run, manifest_of
 
 ALL_BLOCKS = "all"
 
@@ -40,7 +40,7 @@ def measure_night(run: Run, folder: Path, windows: Windows, channel: str | None)
     assert night.served.protocol
     channel = channel and find_label(channel, night.channels, str(folder))
     block = trains["trial_type"] if night.served.protocol.blocks else ALL_BLOCKS
-    trains = trains.assign(subject=run.info["subject"], run=str(folder), block=block)
+    trains = trains.assign(subject=manifest_of(run).subject, run=str(folder), block=block)
     with ExitStack() as stack:
         only = [channel] if channel else night.served.protocol.channels
         traces = night.open(None, stack, only)

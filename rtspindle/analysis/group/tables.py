@@ -12,10 +12,9 @@ from rtspindle.analysis.group.columns import TABLES
 from rtspindle.analysis.group.nights import ALL_BLOCKS, measure_night
 from rtspindle.analysis.pulses import GROUPS, is_blinded, pulses_of
 from rtspindle.analysis.responses import MEASURES, Responses, Windows
-from rtspindle.config.load import validate
 from rtspindle.config.rule import Rule
 from rtspindle.errors import UserError, listing
-from rtspindle.runs.run import Run
+from rtspindle.runs.run import Run, manifest_of
 
 BLINDED = (
     "Some of these runs are blinded, so no condition is shown, and nothing is compared. When the "
@@ -34,7 +33,7 @@ def group_tables(
     notes: list[str] = []
     if not (used := _chosen(runs, notes)):
         raise UserError("None of these runs has an active or a sham pulse.")
-    if nameless := [str(folder) for folder, run in used.items() if not run.info.get("subject")]:
+    if nameless := [str(folder) for folder, run in used.items() if not manifest_of(run).subject]:
         raise UserError(
             f"Nothing says who slept in {listing(nameless)}. Give a run its --subject, or write "
             'the name after "subject" at the top of its run.json.'
@@ -57,7 +56,7 @@ def group_tables(
 
 def _blinded(runs: Mapping[Path, Run]) -> dict[str, pd.DataFrame]:
     trains = pd.concat(
-        pulses_of(run, blinded=True).assign(subject=run.info["subject"], run=str(folder))
+        pulses_of(run, blinded=True).assign(subject=manifest_of(run).subject, run=str(folder))
         for folder, run in runs.items()
     )
     trains = trains[trains["pulse"] == 1].assign(block=ALL_BLOCKS, group="blinded")
@@ -83,14 +82,15 @@ def _chosen(runs: Mapping[Path, Run], notes: list[str]) -> dict[Path, Run]:
     """Those that count. Why any other does not is added to `notes`."""
     chosen: dict[Path, Run] = {}
     stimulated = [folder for folder, run in runs.items() if len(pulses_of(run))]
-    any_live = any(runs[folder].info["source"]["live"] for folder in stimulated)
+    any_live = any(manifest_of(runs[folder]).source.live for folder in stimulated)
     for folder, run in runs.items():
         twin = next(
-            (f for f, other in chosen.items() if other.info["run"] == run.info["run"]), None
+            (f for f, other in chosen.items() if manifest_of(other).run == manifest_of(run).run),
+            None,
         )
         faults = {
             "has no pulses": folder not in stimulated,
-            "was made offline and played nothing": any_live and not run.info["source"]["live"],
+            "was made offline and played nothing": any_live and not manifest_of(run).source.live,
             f"is a copy of {twin}": twin,
         }
         if fault := next((text for text, holds in faults.items() if holds), None):
@@ -109,13 +109,13 @@ def _on_runs(runs: Mapping[Path, Run]) -> Iterator[str]:
                 f"{folder}: {missed} active pulses were not delivered. They are left out, and so "
                 "are the shams nearest to them."
             )
-        if str(run.info["subject"]).endswith("-simulated"):
+        if str(manifest_of(run).subject).endswith("-simulated"):
             yield f"{folder} is a rehearsal on simulated sleep."
-    sources = Counter(run.info["source"].get("path") for run in runs.values())
+    sources = Counter(manifest_of(run).source.path for run in runs.values())
     for source, count in sources.items():
         if source and count > 1:
             yield f"{source} counts {count} times, since so many runs were made from it."
-    protocols = [validate(run.info["config"]).protocol for run in runs.values()]
+    protocols = [manifest_of(run).settings().protocol for run in runs.values()]
     keys = (*Rule.model_fields, "blocks", "channels", "stages")
     if differing := [key for key in keys if len({getattr(each, key) for each in protocols}) > 1]:
         yield f"The runs are pooled, though their protocols differ in: {listing(differing)}."

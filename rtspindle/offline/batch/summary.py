@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from rtspindle.offline.batch.plan import Task, value_text
-from rtspindle.runs.folder import Info
 from rtspindle.runs.held import settle, stand_in
+from rtspindle.runs.manifest import Summary
 from rtspindle.runs.tables import cell_text
 
 if TYPE_CHECKING:
@@ -28,15 +28,14 @@ def failed_row(task: Task, error: str) -> Row:
     return _row(task, "failed") | {"error": " ".join(error.split())}
 
 
-def finished_row(task: Task, info: Info, status: str) -> Row:
+def finished_row(task: Task, summary: Summary, status: str) -> Row:
     """Counts are of confirmed events on all channels. Rates are for one channel, in NREM."""
-    summary = info["summary"]
-    channels, nrem_s = list(summary["channels"].values()), summary["state_s"].get("nrem", 0.0)
+    channels, nrem_s = list(summary.channels.values()), summary.state_s.get("nrem", 0.0)
     row = _row(task, status)
-    row.update(duration_s=summary["duration_s"], nrem_s=nrem_s, channels=len(channels))
-    for kind in channels[0]["confirmed"]:
-        row[f"{kind}s"] = sum(channel["confirmed"][kind] for channel in channels)
-        in_nrem = sum(channel["confirmed_in_nrem"][kind] for channel in channels)
+    row.update(duration_s=summary.duration_s, nrem_s=nrem_s, channels=len(channels))
+    for kind in channels[0].confirmed:
+        row[f"{kind}s"] = sum(channel.confirmed[kind] for channel in channels)
+        in_nrem = sum(channel.confirmed_in_nrem[kind] for channel in channels)
         row[f"{kind}s_per_min"] = 60 * in_nrem / len(channels) / nrem_s if nrem_s else None
     return row
 

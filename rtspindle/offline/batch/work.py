@@ -10,8 +10,9 @@ from rtspindle.files.scoring.hypnogram import Hypnogram
 from rtspindle.offline.batch.plan import SCRATCH, Task
 from rtspindle.offline.batch.summary import Row, failed_row, finished_row
 from rtspindle.offline.detect import Job, prepare
-from rtspindle.runs.folder import RAW_FILE, read_info, software
+from rtspindle.runs.folder import RAW_FILE, read_manifest
 from rtspindle.runs.held import patiently
+from rtspindle.runs.manifest import software
 
 _INPUTS_FILE = "inputs.json"
 
@@ -25,7 +26,7 @@ def run_task(task: Task) -> Row:
         if not (kept := folder.exists()):
             _write(job, inputs, task.out / SCRATCH / secrets.token_hex(8), folder)
         _check_same(folder, inputs)
-        return finished_row(task, read_info(folder), "kept" if kept else "done")
+        return finished_row(task, read_manifest(folder).totals, "kept" if kept else "done")
     except (UserError, OSError) as error:
         return failed_row(task, str(error))
 
