@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -37,47 +38,44 @@ from rtspindle.cli import (
     streams,
     verify,
 )
-from rtspindle.cli.command import Command
+from rtspindle.cli.command import Command, Commands, as_command
 from rtspindle.errors import UserError
 
+_SECTIONS: dict[str, tuple[Callable[..., None], ...]] = {
+    "To get started": (demo.demo, profiles.profiles, init.init),
+    "On a recording": (
+        detect.detect,
+        score.score,
+        calibrate.calibrate,
+        compare.compare,
+        batch.batch,
+    ),
+    "To set up a rig": (
+        streams.streams,
+        check.check,
+        delay.delay,
+        hearing.hearing,
+        simulate.simulate,
+        replay.replay,
+        bench.bench,
+        keys.keys,
+    ),
+    "During a night": (night.night, run.run, ctl.ctl, monitor.monitor, stim.stim, listen.listen),
+    "Afterwards": (report.report, verify.verify, analyse.analyse, group.group, export.export),
+}
+
 app = typer.Typer(
+    cls=Commands,
     help="Real-time sleep spindles, downstates and theta bursts. Start with: rtspindle demo",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _command in (
-    demo.demo,
-    init.init,
-    hearing.hearing,
-    night.night,
-    check.check,
-    run.run,
-    monitor.monitor,
-    ctl.ctl,
-    stim.stim,
-    listen.listen,
-    streams.streams,
-    replay.replay,
-    simulate.simulate,
-    detect.detect,
-    batch.batch,
-    verify.verify,
-    bench.bench,
-    calibrate.calibrate,
-    score.score,
-    compare.compare,
-    delay.delay,
-    keys.keys,
-    report.report,
-    analyse.analyse,
-    group.group,
-    export.export,
-    profiles.profiles,
-):
-    app.command(cls=Command)(_command)
-app.add_typer(bridge.app, name="bridge")
+for _section, _commands in _SECTIONS.items():
+    for _command in _commands:
+        app.command(cls=Command, rich_help_panel=_section)(as_command(_command))
+app.add_typer(bridge.app, name="bridge", rich_help_panel="To set up a rig")
 
 
 @app.callback(invoke_without_command=True)

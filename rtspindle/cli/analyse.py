@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 from rtspindle.cli import options as opt
 from rtspindle.cli import output
@@ -12,7 +12,8 @@ _SHOWN_NOTES = 12
 
 
 def analyse(
-    folder: Annotated[Path, Argument(metavar="DIR", help="A run folder.")],
+    *,
+    folder: opt.RunFolder,
     out: Annotated[
         Path | None, Option(metavar="DIR2", help="A new or empty folder. Default: DIR/analysis.")
     ] = None,
@@ -20,22 +21,25 @@ def analyse(
     thalamus: Annotated[
         str | None, Option(metavar="A,B", help="The thalamic channels, for their lags to cortex.")
     ] = None,
-    evoked: opt.EvokedWindow = None,
-    spindles: opt.SpindleWindow = None,
+    windows: opt.ResponseWindows,
     unblind: opt.Unblind = False,
 ) -> None:
-    """Write tables of a run's densities, timing, coupling, lags between channels, and stimuli."""
+    """Write tables of a run's densities, timing and stimuli.
+
+    rtspindle analyse tonight
+    rtspindle analyse tonight --thalamus "VB,RT" --out lags
+    """
     from rtspindle.analysis.analyse import analyse as make_tables
 
-    out, windows = out or folder / "analysis", opt.gather_windows(evoked, spindles)
+    out, wanted = out or folder / "analysis", windows.parsed()
     with output.progress_bar("Analysing") as on_progress:
         tables = make_tables(
             folder,
             out=out,
             source=source,
             thalamus=opt.split(thalamus),
-            evoked_s=windows.evoked_s,
-            spindle_s=windows.spindle_s,
+            evoked_s=wanted.evoked_s,
+            spindle_s=wanted.spindle_s,
             unblind=unblind,
             on_progress=on_progress,
         )

@@ -12,11 +12,12 @@ from rtspindle.errors import UserError
 
 
 def batch(
+    *,
     sources: Annotated[
         list[Path], Argument(metavar="FILE...", help="Recordings, or live runs' folders.")
     ],
     out: Annotated[Path, Option(metavar="DIR", help="For the run folders. Repeat it to resume.")],
-    profile: opt.Profile = None,
+    settings: opt.Settings,
     sweep: Annotated[
         list[str] | None,
         Option(metavar="KEY=A,B", help="Try each value. Repeated, it tries every combination."),
@@ -27,49 +28,44 @@ def batch(
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="A Dask cluster to use in their place.")
     ] = None,
-    preset: opt.Preset = None,
     protocol: opt.ProtocolName = None,
-    files: opt.Files = None,
-    assignments: opt.Assignments = None,
-    channels: opt.Channels = None,
-    unit: opt.Unit = None,
     rate: opt.Rate = None,
-    stream: opt.FileStream = None,
     hypnogram: Annotated[
         Path | None,
         Option(metavar="PATTERN", help="Beside each recording, such as {stem}-stages.txt."),
     ] = None,
-    epoch: opt.Epoch = None,
-    offset: opt.Offset = None,
-    nrem: opt.Nrem = None,
+    layout: opt.HypnogramLayout,
     seed: opt.Seed = None,
 ) -> None:
-    """Run `detect` on a cohort, or sweep settings over it. It exits with 1 if any run failed."""
+    """Run detect on a cohort, or sweep settings over it.
+
+    It exits with 1 if any run failed.
+
+    rtspindle batch s01.edf s02.edf --profile scalp-eeg --out cohort
+    rtspindle batch nights/s01 --sweep "spindle.sensitivity=0,1" --out sweep
+    """
     from rtspindle.offline.batch import SUMMARY_FILE
     from rtspindle.offline.batch import batch as run_batch
 
     process.on_interrupt(lambda: sys.exit(130))
     for source in sources:
-        opt.required_profile(profile, source, files)
+        opt.required_profile(settings.profile, source, settings.files)
 
     def report(row: dict[str, Any], done: int, total: int) -> None:
         reason = f": {row['error']}" if row["error"] else ""
         output.say(f"[{done}/{total}] {row['run']} {row['status']}{reason}")
 
+    options = settings.options(seed=seed)
+    options |= {"protocol": protocol, "rate_hz": rate, "hypnogram": layout.of(hypnogram)}
     table = run_batch(
         sources,
-        profile,
+        settings.profile,
         out=out,
         sweep=_parse_sweep(sweep or []),
         workers=workers,
         scheduler=scheduler,
         on_progress=report,
-        preset=preset,
-        protocol=protocol,
-        files=files or (),
-        settings=opt.gather_settings(assignments, channels, unit, stream, seed),
-        rate_hz=rate,
-        hypnogram=opt.gather_hypnogram(hypnogram, epoch, offset, nrem),
+        **options,
     )
     heads = ["run", "status", "duration_s", "nrem_s", "spindles", "downstates", "theta_bursts"]
     rows = table[heads].astype(object).where(table[heads].notna(), None).to_numpy()

@@ -20,49 +20,37 @@ _BUDGETS = {
 
 
 def bench(
+    *,
     source: opt.Source,
-    profile: opt.Profile = None,
+    settings: opt.Settings,
     duration: Annotated[float, Option(metavar="SECONDS", help="How much signal to time.")] = 15,
     start: Annotated[float, Option(metavar="SECONDS", help="Where in the file to begin.")] = 0,
-    as_json: Annotated[bool, Option("--json", help="Print JSON in place of the table.")] = False,
+    as_json: opt.AsJson = False,
     plot: Annotated[Path | None, Option(metavar="FILE", help="A .png, .svg or .pdf.")] = None,
     check: Annotated[bool, Option("--check", help="Exit with 1 if a budget is missed.")] = False,
     capacity: Annotated[
         bool, Option("--capacity", help="Also find how many channels this computer holds.")
     ] = False,
-    preset: opt.Preset = None,
     protocol: opt.ProtocolName = None,
-    files: opt.Files = None,
-    assignments: opt.Assignments = None,
-    channels: opt.Channels = None,
-    unit: opt.Unit = None,
     rate: opt.Rate = None,
-    stream: opt.FileStream = None,
     block: opt.Block = None,
     seed: opt.Seed = None,
 ) -> None:
-    """Measure latency: play a recording in real time through the service, and a bare relay."""
+    """Measure this computer's latency, beside a bare relay.
+
+    rtspindle bench night.edf --profile scalp-eeg --start 3600 --plot bench.png
+    rtspindle bench night.edf --profile scalp-eeg --capacity
+    """
     from rtspindle.benchmark.measure import find_capacity, measure
     from rtspindle.benchmark.plot import check_plot, save_plot
     from rtspindle.benchmark.trial import cut_excerpt
-    from rtspindle.offline.detect import prepare
 
     process.on_interrupt(lambda: sys.exit(130))
     if plot:
         check_plot(plot)
-    job = prepare(
-        source,
-        opt.required_profile(profile, source),
-        preset=preset,
-        protocol=protocol,
-        files=files or (),
-        settings=opt.gather_settings(assignments, channels, unit, stream, seed),
-        rate_hz=rate,
-    )
+    job = settings.job(source, {"protocol": protocol, "rate_hz": rate}, seed=seed)
     excerpt = cut_excerpt(job.signal, job.engine.config, duration, start, block)
-    output.say(job.engine.describe())
-    output.say_notes(job.notes)
-    output.announce_compilation()
+    output.introduce(job)
     played_s = excerpt.trial.length / excerpt.trial.rate_hz
     output.say(f"Playing {played_s:.0f} s through the service, and again through the floor.")
     with output.progress_bar("Measuring") as on_progress:
@@ -98,9 +86,8 @@ def _print_figures(figures: Mapping[str, Any]) -> None:
     for name in ("service", "floor"):
         usage = "{cpu_share:.1%} of a core and {memory_mb:.0f} MB".format_map(figures[name])
         lost = figures[name]["probes_lost"]
-        print(
-            f"The {name} used {usage}." + f" It fell behind: {lost} probes never came." * (lost > 0)
-        )
+        behind = f" It fell behind: {lost} probes never came." if lost else ""
+        print(f"The {name} used {usage}.{behind}")
     if found := figures.get("capacity"):
         print(_capacity_text(found))
 

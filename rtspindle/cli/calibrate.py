@@ -1,6 +1,6 @@
 """rtspindle calibrate"""
 
-import math
+from dataclasses import astuple
 from pathlib import Path
 from typing import Annotated
 
@@ -12,56 +12,42 @@ from rtspindle.errors import UserError
 
 
 def calibrate(
+    *,
     source: opt.Source,
     out: Annotated[Path, Option(metavar="FILE", help="The TOML file to write.")],
-    profile: opt.Profile = None,
-    preset: opt.Preset = None,
-    files: opt.Files = None,
-    assignments: opt.Assignments = None,
-    channels: opt.Channels = None,
-    unit: opt.Unit = None,
+    settings: opt.Settings,
     rate: opt.Rate = None,
-    stream: opt.FileStream = None,
     hypnogram: opt.HypnogramFile = None,
-    epoch: opt.Epoch = None,
-    offset: opt.Offset = None,
-    nrem: opt.Nrem = None,
+    layout: opt.HypnogramLayout,
     marks: Annotated[
         list[Path] | None,
         Option(
             metavar="FILE", help="Your own marks, to fit the sensitivity to. It may be repeated."
         ),
     ] = None,
-    trial_type: opt.MarkedType = "spindle",
-    channel: opt.MarkedChannel = None,
-    start: opt.MarkedStart = 0,
-    end: opt.MarkedEnd = math.inf,
+    marked: opt.Marked,
 ) -> None:
-    """Learn a subject's gate, spindle band, thresholds and polarity from a baseline night."""
+    """Learn a subject's thresholds and gate from a baseline night.
+
+    rtspindle calibrate baseline.edf --profile scalp-eeg --out s01.toml
+    rtspindle calibrate a.edf --config lab.toml --hypnogram a.txt --out a.toml
+    rtspindle calibrate a.edf --profile scalp-eeg --marks a.csv --out a.toml
+    """
     from rtspindle.analysis.calibrate import write_calibration
     from rtspindle.analysis.marks_fit import Marks
-    from rtspindle.offline.detect import prepare
 
-    if not marks and (trial_type, channel, start, end) != ("spindle", None, 0, math.inf):
+    if not marks and marked != opt.Marked():
         raise UserError(
             "--type, --channel, --start and --end describe --marks. Did you mean --channels?"
         )
-    marked = Marks(marks, trial_type, channel, start, end) if marks else None
-    settings = opt.gather_settings(assignments, channels, unit, stream)
-    job = prepare(
-        source,
-        opt.required_profile(profile, source, files),
-        preset=preset,
-        files=files or (),
-        settings=settings if source.is_dir() else settings | {"protocol": None},
-        rate_hz=rate,
-        hypnogram=opt.gather_hypnogram(hypnogram, epoch, offset, nrem),
-    )
-    output.say(job.engine.describe())
-    output.say_notes(notes := job.notes)
-    output.announce_compilation()
+    own = Marks(marks, *astuple(marked)) if marks else None
+    options = settings.options() | {"rate_hz": rate, "hypnogram": layout.of(hypnogram)}
+    if not source.is_dir():  # a study's protocol would only ask for its channels and its sounds
+        options["settings"] = settings.overrides() | {"protocol": None}
+    job = settings.job(source, options)
+    notes = output.introduce(job)
     with output.progress_bar("Calibrating") as on_progress:
-        _, lines = write_calibration(job, out, on_progress, marked)
+        _, lines = write_calibration(job, out, on_progress, own)
     output.say_notes(note for note in job.notes if note not in notes)
     print(output.printable("\n".join(lines)))
     output.say(f"Use it with: --config {out}")

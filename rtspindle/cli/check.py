@@ -11,33 +11,25 @@ from rtspindle.cli import output
 
 
 def check(
-    profile: opt.Profile = None,
-    stream: Annotated[str | None, Option(metavar="NAME", help="The LSL stream.")] = None,
+    *,
+    settings: opt.Settings,
     out: Annotated[Path, Option(metavar="DIR", help="Where the night is to go.")] = Path(),
     duration: Annotated[float, Option(metavar="SECONDS", help="How long to listen.")] = 10,
-    wait: Annotated[float, Option(metavar="SECONDS", help="For the stream to appear.")] = 10,
-    preset: opt.Preset = None,
+    wait: opt.Wait = 10,
     protocol: opt.ProtocolName = None,
-    files: opt.Files = None,
-    assignments: opt.Assignments = None,
-    channels: opt.Channels = None,
-    unit: opt.Unit = None,
-    lsl_scope: opt.LslScope = None,
-    lsl_hosts: opt.LslHosts = None,
+    reach: opt.Reach,
 ) -> None:
-    """Look at the stream, the disk and the budgets before lights-out. Exits with 1 on a problem."""
-    from rtspindle.config import load_config
+    """Check the stream, the disk and the budgets.
+
+    It exits with 1 on a problem.
+
+    rtspindle check --profile scalp-eeg --stream MyAmp
+    rtspindle check --config study.toml
+    """
     from rtspindle.live.check import check as look
 
-    settings = opt.gather_settings(assignments, channels, unit, stream)
-    config = load_config(
-        opt.required_profile(profile, files=files),
-        preset=preset,
-        protocol=protocol,
-        files=files or (),
-        settings=settings,
-    )
-    opt.reach_lsl(lsl_scope, lsl_hosts)
+    config = settings.config(protocol)
+    reach.apply()
     output.announce_compilation()
     output.say(f"Listening for {duration:g} s.")
     findings = look(config, duration_s=duration, out=out, wait_s=wait)

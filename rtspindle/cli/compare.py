@@ -24,42 +24,27 @@ _ROWS = {
 
 
 def compare(
+    *,
     source: opt.Source,
-    profile: opt.Profile = None,
-    preset: opt.Preset = None,
-    files: opt.Files = None,
-    assignments: opt.Assignments = None,
-    channels: opt.Channels = None,
-    unit: opt.Unit = None,
+    settings: opt.Settings,
     rate: opt.Rate = None,
-    stream: opt.FileStream = None,
     hypnogram: opt.HypnogramFile = None,
-    epoch: opt.Epoch = None,
-    offset: opt.Offset = None,
-    nrem: opt.Nrem = None,
+    layout: opt.HypnogramLayout,
     calibrated: Annotated[
         bool, Option("--calibrated", help="Calibrate on this file first, and freeze the baselines.")
     ] = False,
     warmup: Annotated[float, Option(metavar="SECONDS", help="How much to leave unscored.")] = 300,
-    as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
+    as_json: opt.AsJson = False,
 ) -> None:
-    """Hold the engine against its preset's published offline method, on a recording."""
-    from rtspindle.analysis.compare import check_comparable, compare_job
-    from rtspindle.offline.detect import prepare
+    """Compare the engine with a paper's offline method.
 
-    job = prepare(
-        source,
-        opt.required_profile(profile, source, files),
-        preset=preset,
-        files=files or (),
-        settings=opt.gather_settings(assignments, channels, unit, stream),
-        rate_hz=rate,
-        hypnogram=opt.gather_hypnogram(hypnogram, epoch, offset, nrem),
-    )
+    rtspindle compare night.edf --profile scalp-eeg --preset andrillon2011
+    """
+    from rtspindle.analysis.compare import check_comparable, compare_job
+
+    job = settings.job(source, {"rate_hz": rate, "hypnogram": layout.of(hypnogram)})
     check_comparable(job, warmup)
-    output.say(job.engine.describe())
-    output.say_notes(notes := job.notes)
-    output.announce_compilation()
+    notes = output.introduce(job)
     with output.progress_bar("Comparing") as on_progress:
         comparison = compare_job(job, calibrated, warmup, on_progress)
     output.say_notes(note for note in comparison.notes if note not in notes)

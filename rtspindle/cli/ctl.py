@@ -27,23 +27,28 @@ class Action(StrEnum):
 
 
 def ctl(
-    action: Annotated[Action, Argument(help="What to do.")],
+    action: Annotated[Action, Argument(metavar="ACTION", help="What to do.")],
     words: Annotated[
         list[str] | None,
-        Argument(metavar="[KEY=VALUE | TEXT | STAGE | STIMULUS]", help="For the last four."),
+        Argument(metavar="[WORDS]", help="A setting, a note, a stage or a stimulus."),
     ] = None,
     endpoint: Annotated[str, Option(metavar="E", help="The run's --publish.")] = DEFAULT_ENDPOINT,
-    as_json: Annotated[bool, Option("--json", help="Print the status as JSON.")] = False,
+    as_json: opt.AsJson = False,
     keys: opt.Keys = None,
     lasts: Annotated[
         float | None,
         Option(metavar="SECONDS", help="How long a stage holds, if not 60. Then the gate shuts."),
     ] = None,
 ) -> None:
-    """Ask a live run how it is, arm or disarm it, or give it a setting, note, stage or request.
+    """Ask a live run how it is, or give it a command.
 
-    A stage is wake, n2, n3, nrem, rem or unknown. `auto` hands back to the run's own stager.
-    `stimulate` asks for a stimulus, and exits with 1 if a guard withholds it.
+    The actions are status, arm, disarm, set, note, stage and stimulate, which exits with 1 if a
+    guard withholds the stimulus. A stage is wake, n2, n3, nrem, rem, unknown or auto.
+
+    rtspindle ctl disarm
+    rtspindle ctl set spindle.sensitivity=0.5
+    rtspindle ctl note Lights out
+    rtspindle ctl stage n3 --lasts 120
     """
     from rtspindle.bus.client import Controller
     from rtspindle.bus.remote import NoAnswerError, is_held

@@ -10,7 +10,10 @@ def delay(
     folder: Annotated[Path, Argument(metavar="DIR", help="A live run with delivered pulses.")],
     channel: Annotated[str, Option(metavar="NAME", help="The one that your output is wired to.")],
 ) -> None:
-    """Measure your output's delay, from the amplifier's trigger channel."""
+    """Measure your output's delay, from a channel wired to it.
+
+    rtspindle delay tonight --channel TRIGGER
+    """
     from rtspindle.analysis.delay import measure_delay
 
     result = measure_delay(folder, channel)

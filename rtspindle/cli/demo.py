@@ -6,8 +6,9 @@ from typing import Annotated
 
 from typer import Option
 
+from rtspindle.cli import options as opt
 from rtspindle.cli import output, process
-from rtspindle.cli.monitor import Wanted, monitored
+from rtspindle.cli.monitor import monitored
 from rtspindle.errors import UserError
 
 
@@ -15,9 +16,13 @@ def demo(
     profile: Annotated[str, Option(metavar="P", help="The amplifier to simulate.")] = "scalp-eeg",
     duration: Annotated[float, Option(metavar="SECONDS", min=5, max=3600, help="Of sleep.")] = 25,
     out: Annotated[Path | None, Option(metavar="DIR", help="Keep the run folder here.")] = None,
-    monitor: Wanted = False,
+    monitor: opt.WithMonitor = False,
 ) -> None:
-    """See the whole loop in half a minute: simulated amplifier, LSL, service, subscriber."""
+    """See the whole loop on simulated sleep, in half a minute.
+
+    rtspindle demo
+    rtspindle demo --monitor --duration 300
+    """
     import multiprocessing
     import secrets
     from concurrent.futures import ThreadPoolExecutor

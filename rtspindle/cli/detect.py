@@ -10,52 +10,41 @@ from rtspindle.cli import output, process
 
 
 def detect(
+    *,
     source: opt.Source,
     out: opt.Out,
-    profile: opt.Profile = None,
-    preset: opt.Preset = None,
+    settings: opt.Settings,
     protocol: opt.ProtocolName = None,
     armed: Annotated[
         bool, Option("--armed", help="Start a run folder armed, as a file is.")
     ] = False,
-    files: opt.Files = None,
-    assignments: opt.Assignments = None,
-    channels: opt.Channels = None,
-    unit: opt.Unit = None,
     rate: opt.Rate = None,
-    stream: opt.FileStream = None,
     hypnogram: opt.HypnogramFile = None,
-    epoch: opt.Epoch = None,
-    offset: opt.Offset = None,
-    nrem: opt.Nrem = None,
+    layout: opt.HypnogramLayout,
     block: opt.Block = None,
     seed: opt.Seed = None,
     subject: opt.Subject = None,
 ) -> None:
-    """Find the events in a recording, exactly as a live run would have.
+    """Find the events in a recording, as a live run would have.
 
     A run folder is processed with its own settings, unless --profile is given.
+
+    rtspindle detect night.edf --profile scalp-eeg --out night
+    rtspindle detect night.txt --rate 200 --profile scalp-eeg --out night
+    rtspindle detect tonight --channels C3 --set spindle.sensitivity=1 --out c3
     """
     with process.loading():
-        from rtspindle.offline.detect import prepare
         from rtspindle.runs.folder import check_vacant
 
     process.on_interrupt(lambda: sys.exit(130))
-    job = prepare(
+    job = settings.job(
         source,
-        opt.required_profile(profile, source, files),
-        preset=preset,
-        protocol=protocol,
-        armed=armed,
-        files=files or (),
-        settings=opt.gather_settings(assignments, channels, unit, stream, seed, subject),
-        rate_hz=rate,
-        hypnogram=opt.gather_hypnogram(hypnogram, epoch, offset, nrem),
+        {"protocol": protocol, "armed": armed, "rate_hz": rate, "hypnogram": layout.of(hypnogram)},
+        seed=seed,
+        subject=subject,
     )
     check_vacant(out)
-    output.say(job.engine.describe())
-    output.say_notes(notes := job.notes)
-    output.announce_compilation()
+    notes = output.introduce(job)
     with output.progress_bar("Detecting") as on_progress:
         manifest = job.run(out, block, on_progress)
     output.say_notes(note for note in job.notes if note not in notes)

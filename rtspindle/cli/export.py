@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 from rtspindle.cli import options as opt
 from rtspindle.cli import output
@@ -11,7 +11,7 @@ from rtspindle.errors import UserError
 
 
 def export(
-    folder: Annotated[Path, Argument(metavar="DIR", help="A run folder.")],
+    folder: opt.RunFolder,
     annotations: Annotated[
         Path | None, Option(metavar="FILE.txt", help="Write the events here, for MNE.")
     ] = None,
@@ -31,9 +31,13 @@ def export(
     source: opt.MovedSource = None,
     unblind: opt.Unblind = False,
 ) -> None:
-    """Write a run's events and pulses as MNE annotations, and its signal as EDF+ or BIDS.
+    """Write a run as MNE annotations, EDF+ or BIDS.
 
     With none of those three options, it writes DIR/annotations.txt and DIR/recording.edf.
+
+    rtspindle export tonight
+    rtspindle export tonight --annotations s01.txt --edf s01.edf
+    rtspindle export runs/S01/night-1 --bids dataset
     """
     from rtspindle.export.annotations import notes_on_pulses
     from rtspindle.export.bids import export_bids

@@ -10,6 +10,7 @@ from rtspindle.cli import output
 
 
 def group(
+    *,
     runs: Annotated[
         list[Path], Argument(metavar="DIR...", help="Run folders, or folders that hold some.")
     ],
@@ -17,21 +18,24 @@ def group(
     channel: Annotated[
         str | None, Option(metavar="NAME", help="Measure here. Default: where each cue came from.")
     ] = None,
-    evoked: opt.EvokedWindow = None,
-    spindles: opt.SpindleWindow = None,
+    windows: opt.ResponseWindows,
     unblind: opt.Unblind = False,
 ) -> None:
-    """Compare active with sham across subjects: evoked wave, sigma power and spindles."""
+    """Compare active with sham across subjects.
+
+    rtspindle group runs
+    rtspindle group runs --out result --unblind
+    """
     from rtspindle.reporting.group import EFFECT_HEADS, PAGE, analyse_group, effect_rows
 
-    windows = opt.gather_windows(evoked, spindles)
+    wanted = windows.parsed()
     with output.progress_bar("Measuring") as on_progress:
         tables = analyse_group(
             runs,
             out=out,
             channel=channel,
-            evoked_s=windows.evoked_s,
-            spindle_s=windows.spindle_s,
+            evoked_s=wanted.evoked_s,
+            spindle_s=wanted.spindle_s,
             unblind=unblind,
             on_progress=on_progress,
         )

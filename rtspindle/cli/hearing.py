@@ -27,7 +27,10 @@ def hearing(
     ] = None,
     assignments: opt.Assignments = None,
 ) -> None:
-    """Measure the faintest volume that a subject hears, for levels in dB. It takes two minutes."""
+    """Measure a subject's hearing threshold, for levels in dB.
+
+    rtspindle hearing study.toml S01
+    """
     from rtspindle.config.load import parse_assignments
     from rtspindle.protocols.playlist import Playlist
     from rtspindle.stimulators.programme import Programme

@@ -23,7 +23,11 @@ def init(
     preset: opt.Preset = None,
     protocol: opt.ProtocolName = None,
 ) -> None:
-    """Write a commented study file from a --template, or starter settings for a --profile."""
+    """Write a commented study file, or starter settings.
+
+    rtspindle init --template slow-wave
+    rtspindle init lab.toml --profile scalp-eeg
+    """
     from rtspindle.config.starter import flags, starter
     from rtspindle.study.template import template_files, template_names
 

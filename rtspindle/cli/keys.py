@@ -10,7 +10,10 @@ def keys(
     folder: Annotated[Path, Argument(metavar="DIR", help="Where the keys are kept.")],
     clients: Annotated[list[str], Argument(metavar="CLIENT...", help="A name for each client.")],
 ) -> None:
-    """Make keys for a service and its clients, or add clients. Other computers need these."""
+    """Make the keys that clients on other computers need.
+
+    rtspindle keys lab-keys bedside office
+    """
     from rtspindle.bus.keys import SERVICE, make_keys
 
     make_keys(folder, clients)

@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 from rtspindle.bus import DEFAULT_ENDPOINT
 from rtspindle.bus.blinding import unrevealing
+from rtspindle.cli import options as opt
 from rtspindle.cli import output, process
 from rtspindle.errors import UserError, listing
 
@@ -21,19 +22,23 @@ def listen(
     endpoints: Annotated[
         list[str] | None,
         Argument(
-            metavar="[ENDPOINT]...", help=f"Each run's --publish. Default: {DEFAULT_ENDPOINT}"
+            metavar="[ENDPOINT...]", help=f"Each run's --publish. Default: {DEFAULT_ENDPOINT}"
         ),
     ] = None,
-    as_json: Annotated[bool, Option("--json", help="Every message, as a line of JSON.")] = False,
-    follow: Annotated[
-        bool, Option("--follow", help="When the run ends, wait for another.")
-    ] = False,
+    as_json: opt.AsJson = False,
+    follow: opt.Follow = False,
     keys: Annotated[
         list[Path] | None,
         Option(metavar="DIR", help="Its folder from `rtspindle keys`: one, or one per endpoint."),
     ] = None,
 ) -> None:
-    """Print the messages of one run or several. If it starts late or lags, it catches up."""
+    """Print the messages of one run or several.
+
+    If it starts late or lags, it catches up.
+
+    rtspindle listen
+    rtspindle listen tcp://127.0.0.1:5791 tcp://127.0.0.1:5792 --json
+    """
     from rtspindle.bus.client import Subscriber
 
     process.exit_on_interrupt()

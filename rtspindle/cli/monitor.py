@@ -5,23 +5,27 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 from rtspindle.bus import DEFAULT_ENDPOINT
 from rtspindle.cli import options as opt
 from rtspindle.cli import output, process
 
-Wanted = Annotated[bool, Option("--monitor", help="Also serve the live monitor's page.")]
-
 
 def monitor(
-    endpoint: opt.Endpoint = DEFAULT_ENDPOINT,
+    endpoint: Annotated[
+        str, Argument(metavar="[ENDPOINT]", help="The run's --publish.")
+    ] = DEFAULT_ENDPOINT,
     port: Annotated[
         int, Option(metavar="N", min=0, max=65535, help="The page's. 0 is any free one.")
     ] = 0,
     keys: opt.Keys = None,
 ) -> None:
-    """Watch a live run, and arm or disarm it, in a browser on this computer."""
+    """Watch and control a live run in a browser.
+
+    rtspindle monitor
+    rtspindle monitor tcp://127.0.0.1:5791 --port 8080
+    """
     from rtspindle.monitor.server import Monitor
 
     process.exit_on_interrupt()

@@ -32,6 +32,7 @@ _NOTABLE_LATENCY_S = 0.002
 
 
 def night(
+    *,
     study: opt.Study,
     subject: opt.SubjectName,
     simulate: Annotated[
@@ -41,15 +42,21 @@ def night(
         float | None,
         Option(metavar="SECONDS", help="End this long after the night's first sample."),
     ] = None,
-    armed: Annotated[bool, Option("--armed", help="Stimulate from the start.")] = False,
+    armed: opt.Armed = False,
     resume: Annotated[bool, Option("--resume", help="Carry on the subject's last night.")] = False,
     anyway: Annotated[bool, Option("--anyway", help="Start though the check finds fault.")] = False,
-    wait: Annotated[float, Option(metavar="SECONDS", help="For the stream to appear.")] = 30,
+    wait: opt.Wait = 30,
     assignments: opt.Assignments = None,
-    lsl_scope: opt.LslScope = None,
-    lsl_hosts: opt.LslHosts = None,
+    reach: opt.Reach,
 ) -> None:
-    """Take a subject through one night of a study: check, record, stimulate, monitor and report."""
+    """Take a subject through one night of a study.
+
+    It checks the stream, records, stimulates once it is armed, and leaves a report.
+
+    rtspindle night study.toml S01
+    rtspindle night study.toml S01 --simulate --armed
+    rtspindle night study.toml S01 --resume
+    """
     process.exit_on_interrupt()
     with process.loading():
         from rtspindle.cli.status import supervise
@@ -66,7 +73,7 @@ def night(
     else:
         person = Subject(study, subject, parse_assignments(assignments or ()), simulate)
         folder, config = _new_night(person, simulate)
-    opt.reach_lsl(lsl_scope, lsl_hosts)
+    reach.apply()
     duration = duration or (_REHEARSAL_S if simulate else config.study.duration_s)
     with ExitStack() as stack:
         stack.callback(_remove_if_empty, folder)
@@ -83,9 +90,13 @@ def night(
             stack.enter_context(simulated_amplifier(config))
         client = None
         if config.protocol and config.outputs.deliver:
-            scope = cast("Scope | None", lsl_scope and lsl_scope.value)
+            scope = cast("Scope | None", reach.lsl_scope and reach.lsl_scope.value)
             job = Job(
-                config.outputs, config.protocol, service.endpoint, scope, (*(lsl_hosts or ()),)
+                config.outputs,
+                config.protocol,
+                service.endpoint,
+                scope,
+                tuple(reach.lsl_hosts or ()),
             )
             client = _rehearse_outputs(job, stack) if simulate else _open(job, stack, resume)
         output.announce_compilation()

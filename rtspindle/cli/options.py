@@ -1,16 +1,24 @@
-"""The options that several commands share."""
+"""The options that several commands share.
 
+Those that always come together are a dataclass, which a command takes as one parameter.
+"""
+
+import math
+from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from rtspindle.cli import process
 from rtspindle.errors import UserError
 
 if TYPE_CHECKING:
     from rtspindle.analysis.responses import Windows
+    from rtspindle.config import Config
     from rtspindle.files.scoring.hypnogram import Hypnogram
+    from rtspindle.offline.detect import Job, Options
 
 
 class Scope(StrEnum):
@@ -23,22 +31,20 @@ def _text(flag: str, metavar: str, help: str) -> Any:
     return Option(flag, metavar=metavar, help=help, show_default=False)
 
 
-Source = Annotated[
-    Path, Argument(metavar="FILE", help="A recording in any usual format, or a live run's folder.")
-]
-Study = Annotated[Path, Argument(metavar="STUDY", help="The study file. See: rtspindle init")]
+def _flag(flag: str, help: str) -> Any:
+    return Option(flag, help=help)
+
+
+Source = Annotated[Path, Argument(metavar="FILE", help="A recording, or a live run's folder.")]
+RunFolder = Annotated[Path, Argument(metavar="DIR", help="A run folder.")]
+Study = Annotated[Path, Argument(metavar="STUDY", help="The study file, from init.")]
 SubjectName = Annotated[str, Argument(metavar="SUBJECT", help="A name, such as S01.")]
-Out = Annotated[Path, _text("--out", "DIR", "The run folder to write. It must be new or empty.")]
-Profile = Annotated[
-    str | None,
-    _text("--profile", "P", "A hardware profile's name or path. See: rtspindle profiles"),
-]
+
+Out = Annotated[Path, _text("--out", "DIR", "A new or empty folder for the run.")]
+Profile = Annotated[str | None, _text("--profile", "P", "The amplifier. See: rtspindle profiles")]
 Preset = Annotated[str | None, _text("--preset", "P", "How to detect. The profile has a default.")]
 ProtocolName = Annotated[
     str | None, _text("--protocol", "P", "When to stimulate. There is no default.")
-]
-Files = Annotated[
-    list[Path] | None, _text("--config", "FILE", "Settings in TOML. May be repeated.")
 ]
 Assignments = Annotated[
     list[str] | None, _text("--set", "KEY=VALUE", "One setting, by dotted key. May be repeated.")
@@ -47,99 +53,151 @@ Channels = Annotated[str | None, _text("--channels", "A,B", "Labels, or pairs su
 Unit = Annotated[
     str | None, _text("--unit", "UNIT", "uV, mV, V, nV or counts, whatever the source declares.")
 ]
+Stream = Annotated[str | None, _text("--stream", "NAME", "Which stream, live or in an XDF file.")]
 Seed = Annotated[int | None, _text("--seed", "N", "The seed of everything random. Default: 0.")]
 Subject = Annotated[str | None, _text("--subject", "ID", "Who is recorded, for run.json.")]
 Rate = Annotated[float | None, _text("--rate", "HZ", "For a file that does not state its rate.")]
 Block = Annotated[int | None, _text("--block", "SAMPLES", "How many samples go at a time.")]
-FileStream = Annotated[str | None, _text("--stream", "NAME", "Which of an XDF file's streams.")]
+Speed = Annotated[float, Option("--speed", metavar="X", help="Times real time.")]
+Wait = Annotated[float, Option("--wait", metavar="SECONDS", help="For the stream to appear.")]
 HypnogramFile = Annotated[
     Path | None, _text("--hypnogram", "FILE", "Scored stages, to stand in for the gate.")
 ]
-Epoch = Annotated[float | None, _text("--epoch", "SECONDS", "The hypnogram's epoch. Default: 30.")]
-Offset = Annotated[
-    float | None,
-    _text("--offset", "SECONDS", "Where the hypnogram starts. Default: by its clock, or 0."),
-]
-Nrem = Annotated[str | None, _text("--nrem", "A,B", "Its stages that are NREM. Default: N2,N3.")]
 MovedSource = Annotated[
     Path | None, _text("--source", "FILE", "The run's recording, if it has moved.")
 ]
-Unblind = Annotated[bool, Option("--unblind", help="Show the conditions of a blinded run.")]
-EvokedWindow = Annotated[
-    str | None, _text("--evoked", "FROM,UNTIL", "Seconds after a pulse. Default: 0.4,0.8.")
-]
-SpindleWindow = Annotated[
-    str | None,
-    _text("--spindles", "FROM,UNTIL", "The same for sigma and spindles. Default: 0.5,2."),
-]
-Endpoint = Annotated[str, Argument(metavar="[ENDPOINT]", help="The run's --publish.")]
 Keys = Annotated[Path | None, _text("--keys", "DIR", "Its own folder from `rtspindle keys`.")]
-LslScope = Annotated[
-    Scope | None, Option("--lsl-scope", help="Search for streams beyond this machine.")
-]
-LslHosts = Annotated[
-    list[str] | None, _text("--lsl-host", "HOST", "Also search this computer. May be repeated.")
-]
+Armed = Annotated[bool, _flag("--armed", "Stimulate from the start.")]
+WithMonitor = Annotated[bool, _flag("--monitor", "Also serve the live monitor's page.")]
+Follow = Annotated[bool, _flag("--follow", "When the run ends, wait for another.")]
+Unblind = Annotated[bool, _flag("--unblind", "Show the conditions of a blinded run.")]
+AsJson = Annotated[bool, _flag("--json", "Print JSON, for a script.")]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What a configuration is made of. The methods take more settings by their dotted keys."""
+
+    profile: Profile = None
+    preset: Preset = None
+    files: Annotated[
+        list[Path] | None, _text("--config", "FILE", "Settings in TOML. May be repeated.")
+    ] = None
+    assignments: Assignments = None
+    channels: Channels = None
+    unit: Unit = None
+    stream: Stream = None
+
+    def overrides(self, **more: Any) -> dict[str, Any]:
+        """--set, and over it the flags that are short for a setting."""
+        from rtspindle.config.load import parse_assignments
+
+        flags = more | {
+            "montage.channels": split(self.channels) or None,
+            "hardware.unit": self.unit,
+            "stream.name": self.stream,
+        }
+        given = {key: value for key, value in flags.items() if value is not None}
+        return parse_assignments(self.assignments or ()) | given
+
+    def config(self, protocol: str | None, **more: Any) -> "Config":
+        from rtspindle.config import load_config
+
+        return load_config(
+            required_profile(self.profile, files=self.files),
+            preset=self.preset,
+            protocol=protocol,
+            files=self.files or (),
+            settings=self.overrides(**more),
+        )
+
+    def options(self, **more: Any) -> "Options":
+        """As `rtspindle.detect` takes them."""
+        return {
+            "preset": self.preset,
+            "files": self.files or (),
+            "settings": self.overrides(**more),
+        }
+
+    def job(self, source: Path, options: "Options", **more: Any) -> "Job":
+        with process.loading():
+            from rtspindle.offline.detect import prepare
+
+        profile = required_profile(self.profile, source, self.files)
+        return prepare(source, profile, **(self.options(**more) | options))
+
+
+@dataclass(frozen=True)
+class HypnogramLayout:
+    epoch: Annotated[
+        float | None, _text("--epoch", "SECONDS", "The hypnogram's epoch. Default: 30.")
+    ] = None
+    offset: Annotated[
+        float | None,
+        _text("--offset", "SECONDS", "Where the hypnogram starts. Default: by its clock, or 0."),
+    ] = None
+    nrem: Annotated[
+        str | None, _text("--nrem", "A,B", "Its stages that are NREM. Default: N2,N3.")
+    ] = None
+
+    def of(self, path: Path | None) -> "Hypnogram | None":
+        from rtspindle.files.scoring.hypnogram import Hypnogram
+
+        if path:
+            return Hypnogram(path, self.epoch, self.offset, tuple(split(self.nrem)))
+        if self != HypnogramLayout():
+            raise UserError(
+                "--epoch, --offset and --nrem describe a hypnogram. Add --hypnogram FILE."
+            )
+        return None
+
+
+@dataclass(frozen=True)
+class Marked:
+    trial_type: Annotated[str, Option("--type", metavar="KIND", help="What was marked.")] = (
+        "spindle"
+    )
+    channel: Annotated[str | None, Option(metavar="NAME", help="Where it was marked.")] = None
+    start: Annotated[float, Option(metavar="SECONDS", help="Where the scoring starts.")] = 0
+    end: Annotated[float, Option(metavar="SECONDS", help="And where it ends.")] = math.inf
+
+
+@dataclass(frozen=True)
+class ResponseWindows:
+    evoked: Annotated[
+        str | None, _text("--evoked", "FROM,UNTIL", "Seconds after a pulse. Default: 0.4,0.8.")
+    ] = None
+    spindles: Annotated[
+        str | None, _text("--spindles", "FROM,UNTIL", "The same for spindles. Default: 0.5,2.")
+    ] = None
+
+    def parsed(self) -> "Windows":
+        from rtspindle.analysis.responses import Windows
+
+        given = {"evoked_s": self.evoked, "spindle_s": self.spindles}
+        return Windows(**{name: _window(text) for name, text in given.items() if text})
+
+
+@dataclass(frozen=True)
+class Reach:
+    """How far LSL is searched."""
+
+    lsl_scope: Annotated[
+        Scope | None,
+        _text("--lsl-scope", "SCOPE", "Where to search: machine, link or site."),
+    ] = None
+    lsl_hosts: Annotated[
+        list[str] | None, _text("--lsl-host", "HOST", "Also search this computer. May be repeated.")
+    ] = None
+
+    def apply(self) -> None:
+        from rtspindle.streams import lsl
+
+        lsl.library(self.lsl_scope.value if self.lsl_scope else None, self.lsl_hosts or ())
 
 
 def split(names: str | None) -> list[str]:
     return [name.strip() for name in (names or "").split(",") if name.strip()]
-
-
-MarkedType = Annotated[str, Option("--type", metavar="KIND", help="What was marked.")]
-MarkedChannel = Annotated[str | None, Option(metavar="NAME", help="Where it was marked.")]
-MarkedStart = Annotated[float, Option(metavar="SECONDS", help="Where the scoring starts.")]
-MarkedEnd = Annotated[float, Option(metavar="SECONDS", help="And where it ends.")]
-
-
-def gather_settings(
-    assignments: list[str] | None,
-    channels: str | None,
-    unit: str | None,
-    stream: str | None,
-    seed: int | None = None,
-    subject: str | None = None,
-) -> dict[str, Any]:
-    """--set, and the flags that are short for a setting, by dotted key."""
-    from rtspindle.config.load import parse_assignments
-
-    flags = {
-        "montage.channels": split(channels) or None,
-        "hardware.unit": unit,
-        "stream.name": stream,
-        "seed": seed,
-        "subject": subject,
-    }
-    given = {key: value for key, value in flags.items() if value is not None}
-    return parse_assignments(assignments or ()) | given
-
-
-def gather_hypnogram(
-    path: Path | None, epoch_s: float | None, offset_s: float | None, nrem: str | None
-) -> "Hypnogram | None":
-    from rtspindle.files.scoring.hypnogram import Hypnogram
-
-    if path:
-        return Hypnogram(path, epoch_s, offset_s, tuple(split(nrem)))
-    if (epoch_s, offset_s, nrem) != (None, None, None):
-        raise UserError("--epoch, --offset and --nrem describe a hypnogram. Add --hypnogram FILE.")
-    return None
-
-
-def gather_windows(evoked: str | None, spindles: str | None) -> "Windows":
-    from rtspindle.analysis.responses import Windows
-
-    def parsed(text: str) -> tuple[float, float]:
-        try:
-            start_s, end_s = map(float, text.split(","))
-        except ValueError:
-            raise UserError(
-                f'A window is two numbers of seconds, like 0.5,2, not "{text}".'
-            ) from None
-        return start_s, end_s
-
-    given = {"evoked_s": evoked, "spindle_s": spindles}
-    return Windows(**{name: parsed(text) for name, text in given.items() if text})
 
 
 def required_profile(
@@ -154,7 +212,9 @@ def required_profile(
     return profile or ""
 
 
-def reach_lsl(scope: Scope | None, hosts: list[str] | None) -> None:
-    from rtspindle.streams import lsl
-
-    lsl.library(scope.value if scope else None, hosts or ())
+def _window(text: str) -> tuple[float, float]:
+    try:
+        start_s, end_s = map(float, text.split(","))
+    except ValueError:
+        raise UserError(f'A window is two numbers of seconds, like 0.5,2, not "{text}".') from None
+    return start_s, end_s

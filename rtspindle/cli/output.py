@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from rtspindle.errors import listing
 
 if TYPE_CHECKING:
+    from rtspindle.offline.detect import Job
     from rtspindle.runs.manifest import ChannelTotals, Manifest, Summary
 
 _SUMMARISED_CHANNELS = 64
@@ -74,6 +75,14 @@ def announce_compilation() -> None:
     from rtspindle.engine import compile_engine
 
     compile_engine(lambda: say("Compiling the engine for this computer. This happens only once."))
+
+
+def introduce(job: "Job") -> list[str]:
+    """Say what is about to run, and return the notes that have been said."""
+    say(job.engine.describe())
+    say_notes(notes := job.notes)
+    announce_compilation()
+    return notes
 
 
 def shown(value: float | None, number_format: str) -> str:

@@ -11,7 +11,11 @@ from rtspindle.errors import UserError, listing, suggestion
 def profiles(
     name: Annotated[str | None, Argument(metavar="[NAME]", help="One to print as TOML.")] = None,
 ) -> None:
-    """List the hardware profiles, presets and protocols, or print one to copy and edit."""
+    """List the profiles, presets and protocols, or print one.
+
+    rtspindle profiles
+    rtspindle profiles scalp-eeg
+    """
     from rtspindle.config.load import built_in, load_config, read_named, read_toml
 
     hardware, presets, protocols = built_in("profile"), built_in("preset"), built_in("protocol")

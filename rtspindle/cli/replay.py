@@ -9,22 +9,27 @@ from rtspindle.cli import output, process
 
 
 def replay(
+    *,
     source: opt.Source,
     name: Annotated[str, Option(metavar="STREAM", help="The stream's name.")] = "rtspindle-replay",
-    speed: Annotated[float, Option(metavar="X", help="Times real time.")] = 1,
+    speed: opt.Speed = 1,
     rate: opt.Rate = None,
     block: opt.Block = None,
     channels: opt.Channels = None,
     unit: opt.Unit = None,
-    stream: opt.FileStream = None,
-    lsl_scope: opt.LslScope = None,
-    lsl_hosts: opt.LslHosts = None,
+    stream: opt.Stream = None,
+    reach: opt.Reach,
 ) -> None:
-    """Play a recording as an LSL stream. It starts when a consumer connects."""
+    """Play a recording as an LSL stream.
+
+    It starts when a consumer connects.
+
+    rtspindle replay night.edf --name MyAmp --speed 10
+    """
     from rtspindle.offline.replay import Replay
 
     process.exit_on_interrupt()
-    opt.reach_lsl(lsl_scope, lsl_hosts)
+    reach.apply()
     player = Replay(
         source,
         name=name,

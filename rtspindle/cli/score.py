@@ -1,7 +1,6 @@
 """rtspindle score"""
 
 import json
-import math
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, get_args
@@ -28,40 +27,40 @@ _FIGURES = {
 
 
 def score(
-    folder: Annotated[Path, Argument(metavar="DIR", help="A run folder.")],
+    *,
+    folder: opt.RunFolder,
     marks: Annotated[
         list[Path] | None,
-        Argument(metavar="MARKS", help="Onset and duration in seconds, a mark a line."),
+        Argument(metavar="[MARKS...]", help="Onset and duration in seconds, a mark a line."),
     ] = None,
-    trial_type: opt.MarkedType = "spindle",
-    channel: opt.MarkedChannel = None,
-    start: opt.MarkedStart = 0,
-    end: opt.MarkedEnd = math.inf,
+    marked: opt.Marked,
     overlap: Annotated[float, Option(metavar="IOU", help="The least, for a match.")] = 0.2,
-    as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
+    as_json: opt.AsJson = False,
     hypnogram: Annotated[
         Path | None, Option(metavar="FILE", help="Scored stages, to compare the run with.")
     ] = None,
-    epoch: opt.Epoch = None,
-    offset: opt.Offset = None,
-    nrem: opt.Nrem = None,
+    layout: opt.HypnogramLayout,
 ) -> None:
-    """Compare a run's events with your own marks, or its gate and stages with a hypnogram."""
+    """Compare a run with your own marks or hypnogram.
+
+    rtspindle score night marks.csv --channel C3
+    rtspindle score night --hypnogram stages.txt
+    """
     from rtspindle.analysis.score import score as compare
 
-    scoring = opt.gather_hypnogram(hypnogram, epoch, offset, nrem)
+    scoring = layout.of(hypnogram)
     if scoring and not marks:
-        _score_gate(folder, scoring, start, end, as_json=as_json)
+        _score_gate(folder, scoring, marked.start, marked.end, as_json=as_json)
         return
     if scoring or not marks:
         raise UserError("Give either files of marks, or --hypnogram FILE.")
     result = compare(
         folder,
         marks,
-        trial_type=trial_type,
-        channel=channel,
-        start_s=start,
-        end_s=end,
+        trial_type=marked.trial_type,
+        channel=marked.channel,
+        start_s=marked.start,
+        end_s=marked.end,
         min_overlap=overlap,
     )
     output.say_notes(result.notes)
@@ -76,7 +75,7 @@ def score(
         (way.replace("_", " "), *(output.shown(row[name], form) for name, form in _FIGURES.items()))
         for way, row in figures.items()
     ]
-    output.print_table((trial_type, *_FIGURES), rows, numbers_from=1)
+    output.print_table((marked.trial_type, *_FIGURES), rows, numbers_from=1)
     print("Delay is from the start of the mark to the trigger, or to the confirmed event's onset.")
 
 

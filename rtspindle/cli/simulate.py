@@ -1,6 +1,7 @@
 """rtspindle simulate"""
 
 import math
+from pathlib import Path
 from typing import Annotated
 
 from typer import Option
@@ -10,26 +11,36 @@ from rtspindle.cli import output, process
 
 
 def simulate(
+    *,
     profile: opt.Profile = None,
     name: Annotated[str | None, Option(metavar="STREAM", help="Default: its bridge's.")] = None,
     duration: Annotated[float, Option(metavar="SECONDS", help="Of sleep.")] = math.inf,
-    speed: Annotated[float, Option(metavar="X", help="Times real time.")] = 1,
+    speed: opt.Speed = 1,
     seed: opt.Seed = None,
-    lsl_scope: opt.LslScope = None,
-    lsl_hosts: opt.LslHosts = None,
+    out: Annotated[
+        Path | None, Option(metavar="FILE.edf", help="Write half an hour here, or --duration.")
+    ] = None,
+    reach: opt.Reach,
 ) -> None:
-    """Stand in for an amplifier: simulated sleep, as that profile's bridge would send it."""
+    """Stand in for an amplifier, with simulated sleep.
+
+    The stream is as that profile's bridge would send it. With --out, it writes a recording
+    instead, and beside that its true stages and events.
+
+    rtspindle simulate --profile scalp-eeg
+    rtspindle simulate --profile scalp-eeg --out night.edf
+    """
+    from rtspindle.simulator.saving import USUAL_S, save_night
     from rtspindle.simulator.standin import StandIn
 
     process.exit_on_interrupt()
-    opt.reach_lsl(lsl_scope, lsl_hosts)
-    amplifier = StandIn(
-        opt.required_profile(profile),
-        name=name,
-        seed=abs(seed or 0),
-        duration_s=duration,
-        speed=speed,
-    )
+    profile, seed = opt.required_profile(profile), abs(seed or 0)
+    if out:
+        duration_s = USUAL_S if duration == math.inf else duration
+        print(*save_night(out, profile, duration_s, seed), sep="\n")
+        return
+    reach.apply()
+    amplifier = StandIn(profile, name=name, seed=seed, duration_s=duration, speed=speed)
     output.say(
         f'Offering "{amplifier.name}": {amplifier.channels} channels at {amplifier.rate_hz:g} Hz. '
         "It starts when a consumer connects."

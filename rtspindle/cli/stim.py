@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 
 def stim(
+    *,
     endpoint: Annotated[
         str | None,
         Argument(metavar="[ENDPOINT]", help=f"Default: the study's own, or {DEFAULT_ENDPOINT}"),
@@ -46,15 +47,17 @@ def stim(
     ] = None,
     test: Annotated[int, Option(metavar="N", min=0, help="Fire so many test pulses, and end.")] = 0,
     level: Annotated[float, Option(min=0, max=1, help="Of the test pulses.")] = 0.1,
-    follow: Annotated[
-        bool, Option("--follow", help="When the run ends, wait for another.")
-    ] = False,
+    follow: opt.Follow = False,
     name: Annotated[str | None, Option(metavar="TEXT", help="For the run to list it by.")] = None,
     keys: opt.Keys = None,
-    lsl_scope: opt.LslScope = None,
-    lsl_hosts: opt.LslHosts = None,
+    reach: opt.Reach,
 ) -> None:
-    """Deliver a run's stimuli as sound, TTL pulses or LSL markers, or as several at once."""
+    """Deliver a run's stimuli as sound, TTL or LSL markers.
+
+    rtspindle stim --sound
+    rtspindle stim --serial COM3 --code 1
+    rtspindle stim --config study.toml --test 20
+    """
     from rtspindle.cli.status import show_log
     from rtspindle.config.load import load_outputs
     from rtspindle.stimulators.client import Stimulator
@@ -88,7 +91,7 @@ def stim(
             "has [outputs]."
         )
     if wanted.marker:
-        opt.reach_lsl(lsl_scope, lsl_hosts)
+        reach.apply()
     confirm_opening(wanted)
     with show_log():
         opened = open_outputs(wanted, wav)

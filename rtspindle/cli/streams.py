@@ -9,14 +9,18 @@ from rtspindle.cli import output
 
 
 def streams(
+    *,
     wait: Annotated[float, Option(metavar="SECONDS", min=0.1, help="How long to listen.")] = 1.5,
-    lsl_scope: opt.LslScope = None,
-    lsl_hosts: opt.LslHosts = None,
+    reach: opt.Reach,
 ) -> None:
-    """List the LSL streams that can be seen."""
+    """List the LSL streams that can be seen.
+
+    rtspindle streams
+    rtspindle streams --lsl-host 192.168.1.20
+    """
     from rtspindle.streams import lsl
 
-    opt.reach_lsl(lsl_scope, lsl_hosts)
+    reach.apply()
     rows = [
         (
             s.name(),

@@ -12,7 +12,12 @@ if TYPE_CHECKING:
 
 
 def verify(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A live run.")]) -> None:
-    """Reprocess a live run, and prove its tables equal. Exits with 1 if they differ."""
+    """Check that a live run's tables follow from its samples.
+
+    It exits with 1 if they differ.
+
+    rtspindle verify tonight
+    """
     from rtspindle.offline.verify import verify as reprocess
 
     output.announce_compilation()

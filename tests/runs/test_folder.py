@@ -71,7 +71,7 @@ def test_no_name_or_note_can_spoil_a_table(text):
             file.flush()
             file.close()
         lines = (folder / "deliveries.tsv").read_bytes().decode().splitlines()
-        assert [line.count("\t") for line in lines] == [8] * 3
+        assert [line.count("\t") for line in lines] == [9] * 3
         assert not any(cell.lstrip().startswith(tuple("=+-@")) for cell in lines[1].split("\t"))
         run = read_run(folder)
     assert run.deliveries["id"].tolist() == ["1:1"] * 2
