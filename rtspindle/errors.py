@@ -1,4 +1,4 @@
-"""The one exception that a user's mistake raises."""
+"""How the user is told of trouble: the exception that a mistake raises, and alarms."""
 
 import difflib
 from collections.abc import Iterable
@@ -8,6 +8,11 @@ _LISTED = 24
 
 class UserError(ValueError):
     """A mistake in the input, with a message that names the cause and the fix."""
+
+
+def alarm(section: str, text: str) -> str:
+    """An alarm's text, with the part of the manual that says what to do."""
+    return f"{text} See docs/alarms.md#{section}"
 
 
 def listing(names: Iterable[str]) -> str:

@@ -30,7 +30,7 @@ from rtspindle.engine.support import unreachable_stages
 from rtspindle.engine.survey import Surveyor
 from rtspindle.engine.traces import Tracer
 from rtspindle.engine.uprightness import Uprightness
-from rtspindle.errors import UserError, listing
+from rtspindle.errors import UserError, alarm, listing
 from rtspindle.messages import (
     GIVEN_STAGE_S,
     Arm,
@@ -58,7 +58,7 @@ from rtspindle.messages import (
 
 _NO_STAGE_GIVEN = (
     "No stage is being given, so the gate stays shut. Start your stager again, or hand back to the "
-    "built-in one with: rtspindle ctl stage auto"
+    "built-in one with `rtspindle ctl stage auto`."
 )
 
 
@@ -127,7 +127,12 @@ class Engine:
         """What someone should be told now."""
         inverted = self._uprightness.alarm() if self.armed else None
         spiking = self._spikes.alarm(self.samples / self.rate_hz)
-        return tuple(each for each in (spiking, self.obstacle, inverted) if each)
+        alarms = (
+            spiking and alarm("spikes", spiking),
+            self.obstacle,
+            inverted and alarm("inverted-signal", inverted),
+        )
+        return tuple(filter(None, alarms))
 
     @property
     def state(self) -> StateName:
@@ -147,10 +152,11 @@ class Engine:
         gate, config = self._machine.core.gate, self._machine.config
         if gate.is_given:
             has_expired = self._clock.time_s >= (gate.given_until_s or GIVEN_STAGE_S)
-            return _NO_STAGE_GIVEN if has_expired else None
+            return alarm("no-stage", _NO_STAGE_GIVEN) if has_expired else None
         if self._stages and is_blind(gate.stager.rig):
-            return HIDES_WAKE
-        return unreachable_stages(config)
+            return alarm("low-pass", HIDES_WAKE)
+        why = unreachable_stages(config)
+        return alarm("unreachable-stage", why) if why else None
 
     @property
     def _stages(self) -> bool:

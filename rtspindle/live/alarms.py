@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 from rtspindle.bus.wire import StreamStatus
 from rtspindle.config.protocol import Protocol
-from rtspindle.errors import listing
+from rtspindle.errors import alarm, listing
 from rtspindle.live.deliveries import Outcome
 from rtspindle.live.recorder import DiskState
 from rtspindle.messages import FlagName, Message, StateChange, Stimulus
@@ -33,6 +33,17 @@ _STREAM = {
     "stalled": "The stream is there, but sends no samples. Is the amplifier on?",
     "lost": "The stream has gone. The run goes on as soon as it is back; Ctrl-C ends it.",
 }
+_DOUBTED = (
+    "DISARMED. The stream came back with another source id. Is it the same amplifier? If so, arm "
+    "again."
+)
+_LONG_LEAD = (
+    f"FEW OR NO PULSES CAN BE AIMED: the rig needs a lead of over {LONG_LEAD_S} s. Shorten the "
+    "sender's blocks, close other programs, and look at the network."
+)
+_ONLY_RECORDING = (
+    "Nothing is stimulated, but the recording goes on. To try again, end the run and --resume it."
+)
 _TOO_SLOW = "Close other programs, look at the network, and leave hardware.lead_s unset."
 _WITHHELD = {
     "held": f"their samples come too late for them to leave in time. {_TOO_SLOW}",
@@ -141,26 +152,18 @@ class Alarms:
         self._first_s = min(self._first_s, now_s)
         alarms = [*self._of_recording(facts, now_s)]
         if facts.is_doubted:
-            alarms.append(
-                "DISARMED. The stream came back with another source id. Is it the same "
-                "amplifier? If so, arm again."
-            )
+            alarms.append(alarm("another-amplifier", _DOUBTED))
         alarms += facts.of_engine
         if facts.armed:
             if facts.stream != "waiting" or now_s - self._first_s > _CONNECTING_S:
                 alarms += _of_clients(facts)
             alarms += self._of_flags(facts, now_s)
             if self._aims and facts.measured_lead_s > LONG_LEAD_S:
-                alarms.append(
-                    f"FEW OR NO PULSES CAN BE AIMED: the rig needs a lead of over {LONG_LEAD_S} s. "
-                    "Shorten the sender's blocks, close other programs, and look at the network."
-                )
+                alarms.append(alarm("long-lead", _LONG_LEAD))
             step = now_s // _BLINDED_STEP_S
             if not self._is_blinded or step != self._step:
-                self._step, self._pulse_alarms = (
-                    step,
-                    [*dict.fromkeys(self._of_pulses(facts, now_s))],
-                )
+                self._step = step
+                self._pulse_alarms = list(dict.fromkeys(self._of_pulses(facts, now_s)))
             alarms += self._pulse_alarms
         else:
             self._forget_pulses()
@@ -176,29 +179,32 @@ class Alarms:
         self._flagged_from_s: float = math.inf
 
     def _of_recording(self, facts: Facts, now_s: float) -> Iterator[str]:
-        yield from filter(None, (_STREAM.get(facts.stream), facts.trouble))
+        if facts.stream in _STREAM:
+            yield alarm("stream-silent", _STREAM[facts.stream])
+        if facts.trouble:
+            yield alarm("stream-changed", facts.trouble)
         if facts.disk:
             yield from of_disk(facts.disk)
         if facts.detection_failure:
-            yield (
-                f"DETECTION HAS STOPPED: {facts.detection_failure}. Nothing is stimulated, but "
-                "the recording goes on. To try again, end the run and --resume it."
-            )
+            failure = f"DETECTION HAS STOPPED: {facts.detection_failure}."
+            yield alarm("detection-stopped", f"{failure} {_ONLY_RECORDING}")
         if facts.intake_failure:
-            yield (
-                f"TIMEKEEPING HAS FAILED: {facts.intake_failure}. Nothing is stimulated, but the "
-                "recording goes on. To try again, end the run and --resume it."
-            )
+            failure = f"TIMEKEEPING HAS FAILED: {facts.intake_failure}."
+            yield alarm("detection-stopped", f"{failure} {_ONLY_RECORDING}")
         if len(self._gaps_s) == _GAPS and now_s - self._gaps_s[0] < _GAPS_WITHIN_S:
             pause = ", and no pulse is sent for some seconds after a gap" if facts.armed else ""
-            yield f"The stream keeps losing samples{pause}. Look at its cable or radio link."
+            yield alarm(
+                "gaps", f"The stream keeps losing samples{pause}. Look at its cable or radio link."
+            )
         if facts.wrong_rates_hz:
             declared_hz, real_hz = facts.wrong_rates_hz
-            yield (
+            yield alarm(
+                "wrong-rate",
                 f"The stream declares {declared_hz:g} Hz, but about "
-                f"{float(f'{real_hz:.2g}'):g} samples come each second. No pulse is sent."
+                f"{float(f'{real_hz:.2g}'):g} samples come each second. No pulse is sent.",
             )
-        yield from (f'There is no marker stream "{name}".' for name in facts.missing_markers)
+        for name in facts.missing_markers:
+            yield alarm("marker-stream", f'There is no marker stream "{name}".')
 
     def _of_flags(self, facts: Facts, now_s: float) -> Iterator[str]:
         """A flagged channel gives no cues, so no withheld pulse would tell of it."""
@@ -211,38 +217,47 @@ class Alarms:
         is_often = sum(for_s for _, for_s in self._flagged) > _FLAGGED_S
         if is_flagged and (is_often or now_s - self._flagged_from_s > _LONGEST_MOVEMENT_S):
             flags = listing(f"{name} ({flag})" for name, flag in facts.blocking_flags.items())
-            yield f"NO PULSE CAN BE SENT from a bad channel: {flags}. Look at the electrode."
+            yield alarm(
+                "bad-channel",
+                f"NO PULSE CAN BE SENT from a bad channel: {flags}. Look at the electrode.",
+            )
 
     def _of_pulses(self, facts: Facts, now_s: float) -> Iterator[str]:
         for record in (self._held, self._unfit):
             if reason := record.fault(now_s):
-                yield f"PULSES KEEP BEING WITHHELD: {_WITHHELD[reason]}"
+                yield alarm("pulses-withheld", f"PULSES KEEP BEING WITHHELD: {_WITHHELD[reason]}")
         for (client, _), record in self._dropped.items():
             if client in facts.clients and (reason := record.fault(now_s)):
                 why = _DROPPED.get(reason, f"it says {reason}.")
-                yield f"PULSES KEEP BEING DROPPED by the stimulator {client}: {why}"
+                yield alarm(
+                    "pulses-dropped", f"PULSES KEEP BEING DROPPED by the stimulator {client}: {why}"
+                )
 
 
 def of_disk(disk: DiskState) -> Iterator[str]:
     if disk.refusal:
-        yield (
+        yield alarm(
+            "disk",
             f"The run is not being saved: {disk.refusal}. Samples wait in memory, so make room "
-            "and do not kill the run."
+            "and do not kill the run.",
         )
     elif disk.is_slow:
-        yield "The disk is too slow to keep up. Samples wait in memory."
+        yield alarm("disk", "The disk is too slow to keep up. Samples wait in memory.")
     if disk.refuge:
         what = "The whole run" if disk.refuge.is_whole else "The rest of the run"
-        where = f"{what} is saved to {disk.refuge.folder}"
-        yield f"THE RUN'S FOLDER HAS FAILED: {disk.moved_for}. {where}"
+        where = f"{what} is saved to {disk.refuge.folder} now."
+        yield alarm("folder-moved", f"THE RUN'S FOLDER HAS FAILED: {disk.moved_for}. {where}")
 
 
 def _of_clients(facts: Facts) -> Iterator[str]:
     if not facts.clients:
-        fix = "Start one with: rtspindle stim"
+        fix = "Start one with `rtspindle stim`."
         if facts.has_outputs:  # a second client would double every pulse once the first is back
             fix = "Look at the outputs' cables, and at the terminal for what has failed."
-        yield f"ARMED, BUT NO STIMULATOR IS CONNECTED. {fix}"
+        yield alarm("no-stimulator", f"ARMED, BUT NO STIMULATOR IS CONNECTED. {fix}")
         return
     for name in facts.gone_clients:
-        yield f"THE STIMULATOR {name} HAS GONE. Start it again; or disarm and arm, to do without."
+        yield alarm(
+            "no-stimulator",
+            f"THE STIMULATOR {name} HAS GONE. Start it again; or disarm and arm, to do without.",
+        )

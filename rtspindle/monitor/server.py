@@ -16,6 +16,7 @@ from urllib.parse import parse_qsl
 from rtspindle.bus.remote import Keys
 from rtspindle.bus.traces import MOST_TRACED
 from rtspindle.errors import UserError
+from rtspindle.monitor.advice import advice_page
 from rtspindle.monitor.watch import Watch
 from rtspindle.text import number
 
@@ -153,4 +154,4 @@ def _read_files() -> dict[str, tuple[str, bytes]]:
         for path in (*own, uplot / "uPlot.iife.js", uplot / "uPlot.min.css")
         if path.suffix in _TYPES
     }
-    return files | {"/": files["/index.html"]}
+    return files | {"/": files["/index.html"], "/alarms.html": ("text/html", advice_page())}

@@ -10,7 +10,7 @@ from typing import Any
 
 from rtspindle.bus.client import Subscriber
 from rtspindle.bus.remote import Keys, Remote, announced
-from rtspindle.errors import UserError
+from rtspindle.errors import UserError, alarm
 from rtspindle.monitor.night import Night
 from rtspindle.monitor.scope import Scope
 
@@ -130,20 +130,26 @@ class Watch:
         return self._night if self._night.run == run else Night(run)
 
     def _alarms(self, silent: bool) -> list[str]:
-        health, alarms = self._health, [self._failure] if self._failure else []
+        health, alarms = (
+            self._health,
+            [alarm("monitor-trouble", self._failure)] if self._failure else [],
+        )
         if not all(thread.is_alive() for thread in self._threads):
-            alarms.append("The monitor has failed, as its terminal shows. Start it again.")
-        if silent and not health:
-            alarms.append(f"No run is heard on {self._endpoint}. Check that, and any --keys.")
-        elif silent and health and health["status"] != "ended":
             alarms.append(
-                f"THE SERVICE HAS BEEN SILENT FOR {perf_counter() - self._heard_s:.0f} s. "
-                "If it has died, carry on with: rtspindle run --resume --out DIR"
+                alarm("monitor-trouble", "The monitor has failed, as its terminal shows.")
             )
+        if silent and not health:
+            alarms.append(alarm("monitor-trouble", f"No run is heard on {self._endpoint}."))
+        elif silent and health and health["status"] != "ended":
+            text = (
+                f"THE SERVICE HAS BEEN SILENT FOR {perf_counter() - self._heard_s:.0f} s. "
+                "If it has died, start the same command again with --resume."
+            )
+            alarms.append(alarm("service-silent", text))
         elif health:
             alarms += health["alarms"]
             if health["status"] == "ended":  # which an error may have caused
-                alarms.append("The run has ended. Nothing is being recorded.")
+                alarms.append(alarm("run-ended", "The run has ended. Nothing is being recorded."))
         return alarms
 
     def _repeat(self, step: Callable[[], None]) -> None:

@@ -140,6 +140,10 @@ def test_on_a_laptop_the_operator_sets_the_volume_asks_notes_and_sees_deliveries
     expect(page.locator("#alarms div")).to_have_count(7)
     assert page.evaluate(HIDDEN_OF, "#alarms div, #disarm") == []
     assert page.evaluate("document.documentElement.scrollHeight") == 650
+    with page.expect_popup() as opened:
+        page.locator("#alarms div", has_text="NO STIMULATOR").get_by_text("What to do").click()
+    expect(opened.value.locator(":target")).to_have_text("No stimulator")
+    opened.value.close()
 
     start("stim", endpoint, "--marker", f"{name}-stim")
     expect(page.locator("#delivery")).to_contain_text(re.compile(r"Delivered[1-9].*\d ms"))

@@ -16,11 +16,20 @@ byId("sound").onchange = ({ target }) => {
 export function showAlarms(alarms) {
   if (alarms.join() !== shown) {
     shown = alarms.join();
-    byId("alarms").replaceChildren(...alarms.map((alarm) => element("div", "", alarm)));
+    byId("alarms").replaceChildren(...alarms.map(banner));
     document.body.classList.toggle("alarmed", alarms.length > 0);
     document.title = alarms.length ? "⚠ ALARM · rtspindle" : "rtspindle";
   }
   if (alarms.length && byId("sound").checked && audio.currentTime >= nextBeepS) beep();
+}
+
+// An alarm ends with its place in the manual, of which the monitor serves a copy.
+function banner(alarm) {
+  const [, text, section] = alarm.match(/^(.*?)(?: See docs\/alarms\.md(#[a-z-]+))?$/s);
+  const [whole, link] = [element("div", "", `${text} `), element("a", "", "What to do")];
+  Object.assign(link, { href: `alarms.html${section ?? ""}`, target: "_blank" });
+  whole.append(link);
+  return whole;
 }
 
 function beep() {

@@ -15,6 +15,8 @@ const NO_ANSWER = "The monitor does not answer, and the run may have died with i
 
 const control = new Control(command);
 const desk = new Desk((path, query) => ask("POST", path, query));
+const ADVICE = " See docs/alarms.md#monitor-trouble";
+
 let latest = { health: null, alarms: [], silent: false };
 let view = null; // the parts that belong to one run
 let refusal = null;
@@ -88,8 +90,8 @@ function showStanding() {
   const ended = health?.status === "ended";
   const unknown = (outOfDate || silent) && !ended;
   showAlarms([
-    ...(nowMs < refusal?.untilMs ? [refusal.text] : []),
-    ...(outOfDate && !ended ? [`THIS PAGE IS OUT OF DATE. ${failure}`] : alarms),
+    ...(nowMs < refusal?.untilMs ? [refusal.text + ADVICE] : []),
+    ...(outOfDate && !ended ? [`THIS PAGE IS OUT OF DATE. ${failure}${ADVICE}`] : alarms),
   ]);
   document.body.classList.toggle("stale", unknown || outOfDate);
   showHeader(health, view?.layout, unknown);
