@@ -1,6 +1,6 @@
 """Plot what `spindle.sensitivity` trades. Needs the `bench` group.
 
-python -m bench.sensitivity DREAMS_FOLDER docs/sensitivity.png
+python -m bench.sensitivity DREAMS_FOLDER docs/pictures/sensitivity.png
 """
 
 import sys

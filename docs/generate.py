@@ -14,9 +14,9 @@ from rtspindle.config.rule import Block, Rule
 _INTRODUCTION = """\
 # Settings reference
 
-Made from the settings models by `make docs`. [Configuration](configuration.md) says how to set
-them. A profile or preset overrides these defaults: `rtspindle profiles NAME` prints its values,
-and a run's `run.json` has them all. Units are in the names.
+This page lists every setting, and [Configuration](configuration.md) says how to set them. A profile
+or preset overrides these defaults. `rtspindle profiles NAME` prints its values, and a run's
+`run.json` has them all. A key's name ends in its unit. `make docs` writes this page from the code.
 """
 
 

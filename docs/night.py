@@ -1,4 +1,4 @@
-"""Draw the README's picture, from a simulated night: `python -m docs.night`."""
+"""Draw the picture of a trigger and its stimulus, from a simulated night: `python -m docs.night`."""
 
 from pathlib import Path
 from typing import Any
@@ -72,4 +72,4 @@ if __name__ == "__main__":
     )
     with style.styled():
         figure = draw(night.samples[:, 0].astype(float), night.rate_hz, run)
-        figure.savefig(Path(__file__).with_suffix(".png"), metadata={"Software": None})
+        figure.savefig(Path(__file__).parent / "pictures/night.png", metadata={"Software": None})

@@ -70,11 +70,20 @@ class Running:
 def serve(name, tmp_path):
     services = []
 
-    def serve(profile="scalp-eeg", settings=None, out="run", protocol=None, preset=None, **options):
+    def serve(
+        profile="scalp-eeg",
+        settings=None,
+        out="run",
+        protocol=None,
+        preset=None,
+        files=(),
+        **options,
+    ):
         config = profile and load_config(
             profile,
             preset=preset,
             protocol=protocol,
+            files=files,
             settings={"stream.name": name, **(settings or {})},
         )
         options = {"publish": "tcp://127.0.0.1:*", "wait_s": PATIENCE_S} | options
