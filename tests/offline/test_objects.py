@@ -47,7 +47,7 @@ def test_whatever_takes_a_runs_folder_takes_the_run(tmp_path):
     folder = Path(shutil.copytree(RELEASED, tmp_path / "run"))
     run = read_run(folder)
     assert verify(run) == verify(folder)
-    assert detect(run).events.equals(run.events)
+    assert detect(run).events.equals(detect(folder).events)
     assert report(run) == folder / "report.html"
     assert len(analyse(run)["sigma_bins"])
     assert export_edf(run, tmp_path / "a.edf") == export_edf(folder, tmp_path / "b.edf")
