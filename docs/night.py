@@ -1,4 +1,4 @@
-"""Draw the picture of a trigger and its stimulus, from a simulated night: `python -m docs.night`."""
+"""Draw a trigger and its stimulus, from a simulated night: `python -m docs.night`."""
 
 from pathlib import Path
 from typing import Any

@@ -10,12 +10,17 @@ from rtspindle import load_config
 from tests.helpers import night_as_edf, write_tone
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def snippets(language):
     text = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
     return re.findall(f"```{language}\n(.*?)```", text, re.DOTALL)
+
+
+def sections(page, level="#+"):
+    titles = re.findall(f"(?m)^{level} (.*)", page.read_text(encoding="utf-8"))
+    return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
 
 
 def test_the_generated_pages_are_current():
@@ -26,8 +31,18 @@ def test_the_generated_pages_are_current():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for path, section in re.findall(
+        r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text(encoding="utf-8")
+    ):
+        target = page.parent / path if path else page
+        assert target.exists()
+        assert not section or section in sections(target), (path, section)
+
+
+def test_every_alarm_has_its_section_and_every_section_its_alarm():
+    source = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("rtspindle/**/*.py"))
+    named = set(re.findall(r'\balarm\(\s*"([^"]+)"', source))
+    assert named == sections(ROOT / "docs/alarms.md", level="###")
 
 
 @pytest.mark.parametrize(

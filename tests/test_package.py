@@ -50,6 +50,7 @@ def test_an_installed_copy_finds_its_files(tmp_path, route):
         sys.executable, "-c", PROBE, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)}
     ).splitlines()
     assert Path(location).is_relative_to(site)
+    assert (site / "rtspindle/alarms.md").is_file()
     page = {path.name for path in (ROOT / "rtspindle/monitor/page").iterdir()}
     assert route == "git" or page == {p.name for p in site.glob("rtspindle/monitor/page/*")}
     assert presets.split() == [

@@ -204,7 +204,12 @@ def _by_channel(marks: list[Mark], run: Run, wanted: str | None) -> dict[str, li
     )
     grouped: dict[str, list[Mark]] = defaultdict(list, {default: []} if default else {})
     for mark in marks:
-        name = find_label(mark.channel, names, "The run") if mark.channel else default
+        try:
+            name = find_label(mark.channel, names, "The run") if mark.channel else default
+        except UserError:
+            if wanted:  # marks on other channels do not count, so the run need not have those
+                continue
+            raise
         if name is None:
             raise UserError(f"Say with --channel which was marked. The run has: {listing(names)}.")
         if not wanted or name == default:

@@ -83,7 +83,9 @@ def test_its_calibration_and_configurations_start_a_run(
 
 
 def test_every_line_of_its_starter_file_is_still_a_setting(tmp_path):
-    text = re.sub(r"(?m)^# (?=.* = .|\[)", "", (RELEASED / "starter.toml").read_text(encoding="utf-8"))
+    text = re.sub(
+        r"(?m)^# (?=.* = .|\[)", "", (RELEASED / "starter.toml").read_text(encoding="utf-8")
+    )
     (path := tmp_path / "all.toml").write_text(text, encoding="utf-8")
     assert len(re.findall(r"(?m)^[\w.]+ = ", text)) > 30
     config = load_config("pinnacle-8202", protocol="rodent-trough", files=path)

@@ -17,3 +17,11 @@ def test_nothing_is_overwritten(tmp_path):
     with pytest.raises(UserError, match=r"night-marks\.csv exists"):
         save_night(tmp_path / "night.edf", "scalp-eeg", 10, seed=0)
     assert (list(tmp_path.iterdir()), own.read_text()) == ([own], "mine")
+
+
+def test_marks_on_channels_that_a_run_lacks_do_not_stand_in_the_way_of_one_that_is_named(tmp_path):
+    recording, _, marks = save_night(tmp_path / "night.edf", "scalp-eeg", 500, seed=1)
+    run = detect(recording, channels=["Cz"])
+    assert score(run, marks, channel="Cz").by_overlap.recall > 0.8
+    with pytest.raises(UserError, match="has no channel"):
+        score(run, marks)
