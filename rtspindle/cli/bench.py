@@ -110,5 +110,5 @@ def _print_stages(figures: Mapping[str, Any], kind: str) -> None:
 def _capacity_text(found: Mapping[str, Any]) -> str:
     if not found["channels"]:
         return "This computer does not hold even the file's own channels within budget."
-    limit = ", which is all that the engine takes" * (found["channels"] == found["limit"])
+    limit = ", which is all that the engine takes" if found["channels"] == found["limit"] else ""
     return f"This computer holds {found['channels']} channels at this rate and block{limit}."

@@ -124,14 +124,16 @@ def format_decision(message: Mapping[str, Any]) -> str:
         detail = "{duration:.2f} s, {frequency_hz:.1f} Hz, {amplitude_uv:.0f} µV".format_map(
             message
         )
-    marks = [f"({message['state']})"] * (message["state"] != "nrem") + ["LATE"] * message["late"]
+    if message["state"] != "nrem":
+        detail += f" ({message['state']})"
+    if message["late"]:
+        detail += " LATE"
     line = "{decided:10.3f} s  {trial_type:<12} {channel:<8} {status:<10}".format_map(message)
-    return output.printable(" ".join([line, detail, *marks]))
+    return output.printable(f"{line} {detail}")
 
 
 def _format_health(message: Mapping[str, Any]) -> str:
     flags = [f"{channel}: {flag}" for channel, flag in message["flags"].items()]
-    parts = "; ".join(
-        [message["status"], *["armed"] * message["armed"], *flags, *message["alarms"]]
-    )
+    armed = ["armed"] if message["armed"] else []
+    parts = "; ".join([message["status"], *armed, *flags, *message["alarms"]])
     return output.printable(f"{'health':<12} {parts}")

@@ -95,9 +95,11 @@ def show_log() -> Iterator[None]:
 
 
 def _log_text(record: logging.LogRecord) -> Text:
-    warns = record.levelno >= logging.WARNING
-    line = f"{time.strftime('%H:%M:%S', time.localtime(record.created))} {'warning: ' * warns}"
-    return Text(line + output.printable(record.getMessage()), "yellow" if warns else "")
+    clock = time.strftime("%H:%M:%S", time.localtime(record.created))
+    text = output.printable(record.getMessage())
+    if record.levelno >= logging.WARNING:
+        return Text(f"{clock} warning: {text}", "yellow")
+    return Text(f"{clock} {text}")
 
 
 @contextmanager

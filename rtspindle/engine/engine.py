@@ -89,10 +89,8 @@ class Engine:
         self.emg_channels = tuple(channel.name for channel in montage.emg)
         self.eog_channels = tuple(channel.name for channel in montage.eog)
         self._inspector = Inspector(self._machine, labels, montage)
-        self._spikes, self._uprightness = (
-            SpikeLog(config.spikes),
-            Uprightness(self._machine, len(self.channels)),
-        )
+        self._spikes = SpikeLog(config.spikes)
+        self._uprightness = Uprightness(self._machine, len(self.channels))
         self._surveyor = Surveyor(self._machine, len(self.channels), self._uprightness)
         self._tuners = {
             kind: Tuner(self._machine, kind, len(self.channels))

@@ -161,11 +161,9 @@ class Machine:
         for member, label in zip(front.references, montage.reference, strict=False):
             member.input = inputs[label]
         front.rest = round(_REFERENCE_REST_S * self.core.clock.rate_hz)
-        front.inputs.lowest[:], front.inputs.highest[:], front.inputs.adrift[:] = (
-            math.inf,
-            -math.inf,
-            1,
-        )
+        front.inputs.lowest[:] = math.inf
+        front.inputs.highest[:] = -math.inf
+        front.inputs.adrift[:] = 1
         for tile in self.tiles:
             tile.front.plus[:] = tile.front.minus[:] = [ZERO] * WIDTH
             tile.health.vacant[:] = math.inf

@@ -66,10 +66,8 @@ class Tracer:
                 if learned
                 else math.inf
             )
-        hops, step_s = (
-            range(self._hops.start - lag, self._hops.stop - lag),
-            float(self._clock.hop_s),
-        )
+        hops = range(self._hops.start - lag, self._hops.stop - lag)
+        step_s = float(self._clock.hop_s)
         return Evidence(
             **_curve(ring, lane, hops, self._hop_s - lag * step_s, step_s),
             threshold=float(threshold) if math.isfinite(threshold) else None,

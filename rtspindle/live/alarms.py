@@ -109,10 +109,8 @@ class _Record:
             self._sound_s = now_s
 
     def fault(self, now_s: float) -> str | None:
-        latest, faults = (
-            list(self._reasons)[-self._in_a_row :],
-            Counter(filter(None, self._reasons)),
-        )
+        latest = list(self._reasons)[-self._in_a_row :]
+        faults = Counter(filter(None, self._reasons))
         recurs = (len(latest) == self._in_a_row and all(latest)) or faults.total() >= self._in_all
         is_recent = now_s - self._fault_s < _FORGOTTEN_S
         return faults.most_common(1)[0][0] if recurs and is_recent else None

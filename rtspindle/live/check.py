@@ -67,10 +67,8 @@ def check(
     deadline_s = time.perf_counter() + max(wait_s, 1)
     with closing(Connection(config.stream, lambda: time.perf_counter() < deadline_s)) as connection:
         header, notes = connection.header, list[str]()
-        labels, source = (
-            name_channels(header.channels, config.hardware),
-            f'The stream "{header.name}"',
-        )
+        labels = name_channels(header.channels, config.hardware)
+        source = f'The stream "{header.name}"'
         channels = dict(zip(labels, header.channels, strict=True))
         config = with_declared_types(config, channels)
         engine = Engine(config, header.rate_hz, labels, source)
@@ -126,9 +124,8 @@ def _timing(
 ) -> Iterator[Finding]:
     config, timeline = engine.config, clockwork if isinstance(clockwork, Timeline) else None
     declared_hz, budget_s = header.rate_hz, config.budget.pipeline_s
-    measured_hz = np.polyfit(np.subtract(heard.arrivals_s, heard.arrivals_s[0]), heard.counts, 1)[
-        0
-    ] / (header.replay_speed or 1)
+    arrived_hz, _ = np.polyfit(np.subtract(heard.arrivals_s, heard.arrivals_s[0]), heard.counts, 1)
+    measured_hz = arrived_hz / (header.replay_speed or 1)
     slowest, fastest = config.hardware.rate_range_hz
     right = (
         abs(measured_hz / declared_hz - 1) < _RATE_TOLERANCE and slowest <= declared_hz <= fastest
@@ -165,10 +162,8 @@ def _signal(
     finite = np.nan_to_num(samples.astype(float), posinf=0, neginf=0)
     window = np.hanning(len(finite))[:, None]
     spectrum = np.abs(np.fft.rfft((finite - finite.mean(axis=0)) * window, axis=0)) ** 2
-    power, hz = (
-        2 * spectrum / (len(finite) * np.sum(window**2)),
-        np.fft.rfftfreq(len(finite), 1 / rate_hz),
-    )
+    power = 2 * spectrum / (len(finite) * np.sum(window**2))
+    hz = np.fft.rfftfreq(len(finite), 1 / rate_hz)
 
     def rms_uv(low_hz: float, high_hz: float) -> NDArray[np.float64]:
         return np.asarray(np.sqrt(power[(hz >= low_hz) & (hz <= high_hz)].sum(axis=0)))
@@ -184,10 +179,8 @@ def _signal(
         bool(plausible),
     )
     for mains_hz in (each for each in _MAINS_HZ if each < rate_hz / 2):
-        most_uv, notched = (
-            rms_uv(mains_hz - 1, mains_hz + 1).max(),
-            mains_hz in config.mains.frequencies_hz,
-        )
+        most_uv = rms_uv(mains_hz - 1, mains_hz + 1).max()
+        notched = mains_hz in config.mains.frequencies_hz
         treated = "notched" if notched else "not notched"
         text = f"Up to {most_uv:.1f} µV RMS at {mains_hz} Hz, which is {treated}."
         yield Finding(

@@ -10,31 +10,19 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from rtspindle.config import Config
-from rtspindle.config.load import merge
-from rtspindle.config.signal import NOT_BRAIN
 from rtspindle.errors import UserError, listing
 from rtspindle.files.recording import Piece
 from rtspindle.files.xdf import XdfRecording
 from rtspindle.messages import Gap
 from rtspindle.runs.folder import RAW_FILE, RunLock, read_manifest
 from rtspindle.runs.manifest import Endpoints, software
-from rtspindle.runs.migrations import FORMAT_1_SETTINGS
+from rtspindle.runs.migrations import with_earlier_defaults
 from rtspindle.runs.raw import survey
 from rtspindle.runs.tables import NO_VALUE, read_rows
 from rtspindle.runs.writer import RunWriter
 from rtspindle.sources.header import StreamHeader
 from rtspindle.streams.timeline import Start
 
-_OF_PRESETS = (
-    "preset",
-    "notes",
-    "spikes",
-    "spindle",
-    "theta_burst",
-    "downstate",
-    "grouping",
-    "gate",
-)
 _SAME_CLOCK_S = 2.0  # LSL's clock and the time of day agree this well, unless one was reset
 
 log = logging.getLogger("rtspindle")
@@ -42,18 +30,9 @@ log = logging.getLogger("rtspindle")
 
 def check_same_settings(folder: Path, config: Config) -> None:
     recorded = read_manifest(folder).settings().model_dump(mode="json")
-    wanted = config.model_dump(mode="json")
+    wanted = with_earlier_defaults(config, recorded)
     wanted["hardware"]["usual_lead_s"] = recorded["hardware"]["usual_lead_s"]
     wanted["montage"]["types"] = recorded["montage"]["types"] | wanted["montage"]["types"]
-    if not recorded["montage"]["find_types"]:  # as in format 1, which had other defaults
-        wanted = merge(wanted, FORMAT_1_SETTINGS)
-        if config.montage.ignore == NOT_BRAIN:
-            wanted["montage"]["ignore"] = recorded["montage"]["ignore"]
-    if not recorded["gate"]["stager"]:  # as in format 1, whose presets have since changed
-        wanted |= {group: recorded[group] for group in _OF_PRESETS}
-    for group, key in (("hardware", "lead_s"), ("stream", "gap_s")):  # format 1 filled these in
-        if wanted[group][key] is None:
-            wanted[group][key] = recorded[group][key]
     if differing := [group for group in wanted if wanted[group] != recorded.get(group)]:
         raise UserError(
             f"A run resumes with its own settings, and these differ in: {listing(differing)}. "

@@ -326,10 +326,8 @@ class Session:
 
     def _blocking_flags(self) -> dict[str, FlagName]:
         """A wave is the mean of all the protocol's channels, but an event needs only some."""
-        protocol, channels = (
-            self._plan.config.protocol,
-            self.detection.engine.tracer.protocol_channels,
-        )
+        protocol = self._plan.config.protocol
+        channels = self.detection.engine.tracer.protocol_channels
         flags = {name: flag for name, flag in self.detection.flags.items() if name in channels}
         is_of_events = protocol and all(rule.event for rule in protocol.rules)
         needed = min(rule.min_channels for rule in protocol.rules) if protocol else 1

@@ -3,7 +3,9 @@
 A new format adds what its predecessor lacked here, and one of that release's runs to the tests.
 """
 
-from rtspindle.config.load import merge
+from rtspindle.config import Config
+from rtspindle.config.load import Table, merge
+from rtspindle.config.signal import NOT_BRAIN
 from rtspindle.runs.manifest import Manifest
 
 FORMAT_1_SETTINGS = {
@@ -13,12 +15,38 @@ FORMAT_1_SETTINGS = {
 }
 """What a run of format 1 did without having a setting for it. Its tables must come out again."""
 
+_OF_PRESETS = (
+    "preset",
+    "notes",
+    "spikes",
+    "spindle",
+    "theta_burst",
+    "downstate",
+    "grouping",
+    "gate",
+)
+
 
 def migrated(manifest: Manifest) -> Manifest:
     """It keeps its `format_version`, which says what its other files are like."""
     if manifest.format_version == 1:
         return manifest.model_copy(update={"config": merge(FORMAT_1_SETTINGS, manifest.config)})
     return manifest
+
+
+def with_earlier_defaults(config: Config, recorded: Table) -> Table:
+    """What the same command would have given when a run was recorded, so that it can resume."""
+    wanted = config.model_dump(mode="json")
+    if not recorded["montage"]["find_types"]:  # as in format 1, which had other defaults
+        wanted = merge(wanted, FORMAT_1_SETTINGS)
+        if config.montage.ignore == NOT_BRAIN:
+            wanted["montage"]["ignore"] = recorded["montage"]["ignore"]
+    if not recorded["gate"]["stager"]:  # as in format 1, whose presets have since changed
+        wanted |= {group: recorded[group] for group in _OF_PRESETS}
+    for group, key in (("hardware", "lead_s"), ("stream", "gap_s")):  # format 1 filled these in
+        if wanted[group][key] is None:
+            wanted[group][key] = recorded[group][key]
+    return wanted
 
 
 def absent_tables(manifest: Manifest) -> tuple[str, ...]:
