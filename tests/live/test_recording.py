@@ -191,7 +191,8 @@ def test_pyxdf_keeps_a_short_gap_and_ignores_the_senders_clock(
     clock, running = lsl.library().local_clock, serve()
     spans_s = []
     for part, offset_s in enumerate((86400, -1000)):
-        outlet = amplifier(name, night.labels)
+        # Under the same id, liblsl's own recovery could be the consumer that gets these samples.
+        outlet = amplifier(name, night.labels, id=f"{name}-{part}")
         outlet.wait_for_consumer()
         before_s, signal_s = clock(), running.service.status.signal_s
         outlet.send(night.samples[25 * part :][:25], stamp_s=before_s + offset_s)
