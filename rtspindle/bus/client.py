@@ -111,9 +111,10 @@ class Subscriber(AbstractContextManager["Subscriber"]):
         if line.health is not before:
             self.health = line.health
         while line.ready:
-            self._ready.append(message := line.ready.popleft())
+            message = line.ready.popleft()
             if self._is_room:
                 message["endpoint"] = line.endpoint
+            self._ready.append(message)
 
 
 def _keys_by_endpoint(endpoints: list[str], keys: Keys | Mapping[str, Keys]) -> dict[str, Keys]:
@@ -181,8 +182,10 @@ class _Line:
                     )["messages"]
                     self.ready.extend(found)
                     have += len(found)
-                    deadline_s = perf_counter() + _LOGGED_WITHIN_S if found else deadline_s
-                    sleep(0 if found else 0.05)
+                    if found:
+                        deadline_s = perf_counter() + _LOGGED_WITHIN_S
+                    else:
+                        sleep(0.05)
         self.missed += last - have
         self._last_seq[run, topic] = last
 

@@ -89,10 +89,10 @@ def _make_pair(folder: Path) -> bytes:
 def _write(path: Path, public: bytes, secret: bytes | None = None) -> None:
     """As a ZeroMQ certificate, which other languages' bindings read too."""
     lines = [b"curve", b'    public-key = "%s"' % public]
+    if secret:
+        lines.append(b'    secret-key = "%s"' % secret)
     path.touch(mode=0o600, exist_ok=False)
-    path.write_bytes(
-        b"\n".join([*lines, *([b'    secret-key = "%s"' % secret] if secret else []), b""])
-    )
+    path.write_bytes(b"\n".join(lines) + b"\n")
 
 
 def _read(path: Path) -> tuple[bytes, bytes]:

@@ -25,12 +25,6 @@ def merge(*tables: Mapping[str, Any]) -> dict[str, Any]:
     return merged
 
 
-def first_that_holds(problems: Mapping[str, object]) -> None:
-    """For a validator: raise the first of these messages whose condition is true."""
-    if problem := next((text for text, holds in problems.items() if holds), None):
-        raise ValueError(problem)
-
-
 def _label(name: object) -> object:
     name = str(name) if isinstance(name, int) else name
     if isinstance(name, str) and not re.fullmatch(r"\S(.{0,98}\S)?", name):

@@ -36,11 +36,13 @@ def choose_preset(choices: Mapping[str, Any], settings: Mapping[str, Any]) -> tu
     by_hand = [key for key in _THRESHOLDS if _at(settings, *key.split("."))]
     if not earlier or calibrated_for == default or not (calibrated_for == earlier or by_hand):
         return default, []
-    is_calibrated = calibrated_for == earlier
-    why = "the calibration was made for it" if is_calibrated else f"{by_hand[0]} is set by hand"
+    if calibrated_for == earlier:
+        why, also = "the calibration was made for it", ", and calibrate again"
+    else:
+        why, also = f"{by_hand[0]} is set by hand", ""
     return str(earlier), [
         f"The preset is {earlier}, because {why}. This profile's default is now {default}. To use "
-        f"that, give --preset {default}{', and calibrate again' * is_calibrated}."
+        f"that, give --preset {default}{also}."
     ]
 
 

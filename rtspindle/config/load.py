@@ -59,12 +59,14 @@ def load_config(
     if not isinstance(preset, str | PathLike):
         raise UserError(f'The profile "{profile}" names no preset. Choose one with --preset.')
     names = {"profile": Path(profile).stem, "preset": Path(preset).stem}
-    method, layers = read_named("preset", preset), (hardware, with_protocol(own, protocol), names)
+    method = read_named("preset", preset)
+    layers = (hardware, with_protocol(own, protocol), names)
     earlier = method.pop("earlier", {})
     config = validate(merge(method, *layers))
     if earlier and not config.fits_calibration:
         kept = validate(merge(method, earlier, *layers))
-        config = kept if kept.fits_calibration else config
+        if kept.fits_calibration:
+            config = kept
     return config.model_copy(update={"notes": (*notes, *config.notes)})
 
 

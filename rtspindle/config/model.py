@@ -83,7 +83,8 @@ class Config(Settings):
             envelope, threshold = burst.envelope, burst.threshold
             parts += [burst.band_hz, burst.corners_hz, burst.filter.order, envelope.window]
             parts += [envelope.length_s, envelope.edge_s, threshold.statistic, threshold.exponent]
-            parts += ["centred"] if burst.filter.centred else []
+            if burst.filter.centred:
+                parts.append("centred")
         numbers_alike = json.loads(json.dumps(parts), parse_int=float)
         return f"{zlib.crc32(json.dumps(numbers_alike).encode()):08x}"
 

@@ -12,7 +12,7 @@ from pydantic import (
     model_validator,
 )
 
-from rtspindle.config.base import Names, Settings, first_that_holds, listed, merge
+from rtspindle.config.base import Names, Settings, listed, merge
 from rtspindle.config.rule import Block, Delay, Rule
 from rtspindle.config.stimuli import Level, Masking, NamedStimulus
 
@@ -155,29 +155,31 @@ class Protocol(Rule):
     @model_validator(mode="after")
     def _parts_fit(self) -> Self:
         level, wanted = self.level, self.conditions
-        is_in_db = level.step_db or (level.start_db, self.masking.level_db) != (None, None)
-        namesake = _namesakes(self.blocks)
+        if self.window_s and self.window_s[0] >= self.window_s[1]:
+            raise ValueError("window_s is [from, until]")
+        is_in_db = level.step_db or level.start_db is not None or self.masking.level_db is not None
+        if is_in_db and "ceiling" not in level.model_fields_set:
+            raise ValueError("a level in dB needs protocol.level.ceiling, which it can never pass")
+        if self.masking.wav and not self.masking.is_on:
+            raise ValueError("masking.wav needs masking.level")
+        if name := _twice(self.stimuli):
+            raise ValueError(f'two stimuli are named "{name}"')
         longest_s = max((each.duration_s or 0 for each in self.stimuli), default=0)
-        first_that_holds(
-            {
-                "window_s is [from, until]": self.window_s and self.window_s[0] >= self.window_s[1],
-                "a level in dB needs protocol.level.ceiling, which it can never pass": is_in_db
-                and "ceiling" not in level.model_fields_set,
-                "masking.wav needs masking.level": self.masking.wav and not self.masking.is_on,
-                f'two stimuli are named "{_twice(self.stimuli)}"': _twice(self.stimuli),
-                f"train.interval_s must be over the longest stimulus, of {longest_s:g} s": any(
-                    rule.train.pulses > 1 and rule.train.interval_s <= longest_s
-                    for rule in self.rules
-                ),
+        if any(rule.train.pulses > 1 and rule.train.interval_s <= longest_s for rule in self.rules):
+            raise ValueError(
+                f"train.interval_s must be over the longest stimulus, of {longest_s:g} s"
+            )
+        if wanted.uncued_share and not 0 < self.uncued_count < len(self.stimuli):
+            raise ValueError(
                 f"conditions.uncued_share must leave some of the {len(self.stimuli)} stimuli "
-                "uncued, and some cued": wanted.uncued_share
-                and not 0 < self.uncued_count < len(self.stimuli),
-                f'two different blocks are named "{namesake}"; give each its own name': namesake,
-                "level has a step or a step_db, not both": level.step and level.step_db,
-                "conditions.shuffle_blocks needs [[protocol.blocks]]": wanted.shuffle_blocks
-                and not self.blocks,
-            }
-        )
+                "uncued, and some cued"
+            )
+        if name := _namesakes(self.blocks):
+            raise ValueError(f'two different blocks are named "{name}"; give each its own name')
+        if level.step and level.step_db:
+            raise ValueError("level has a step or a step_db, not both")
+        if wanted.shuffle_blocks and not self.blocks:
+            raise ValueError("conditions.shuffle_blocks needs [[protocol.blocks]]")
         return self
 
 

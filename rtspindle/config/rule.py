@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 
-from rtspindle.config.base import Band, Settings, first_that_holds
+from rtspindle.config.base import Band, Settings
 
 CueName = Literal["wave", "trough", "spindle", "spindle_end", "downstate", "theta_burst", "request"]
 Delay = Annotated[float, Field(ge=0, le=3600)]
@@ -80,41 +80,42 @@ class Rule(Settings):
     @property
     def detectors(self) -> set[str]:
         """Those that it needs."""
-        needed = {
-            self.event: True,
-            "downstate": self.event == "downstate" or self.upstate_s is not None,
-            "spindle": self.event == "spindle" or self.after_spindle_s is not None,
-        }
-        return {name for name, is_needed in needed.items() if name and is_needed}
+        needed = {self.event} if self.event else set()
+        if self.upstate_s is not None:
+            needed.add("downstate")
+        if self.after_spindle_s is not None:
+            needed.add("spindle")
+        return needed
 
     @model_validator(mode="after")
     def _every_setting_applies(self) -> Self:
         aims, is_of_waves = self.phase_deg is not None, self.cue in ("wave", "trough")
-        first_that_holds(
-            {
-                "a wave needs phase_deg": self.cue == "wave" and not aims,
-                "a wave or a trough needs band_hz": is_of_waves and not self.band_hz,
-                f"phase_deg has no effect on a {self.cue}; take it out": aims
-                and self.cue in ("trough", "spindle_end", "request"),
-                "delay_s would spoil phase_deg; set one or the other": aims
-                and self.delay_s != 0
-                and not (self.cue == "wave" and self.phase_deg == 180),
-                "min_centile has no effect without phase_deg": self.min_centile and not aims,
-                "band_hz and min_amplitude_uv have no effect without phase_deg": not is_of_waves
-                and not aims
-                and (self.band_hz or self.min_amplitude_uv),
-                "deepest_in_s and trough_to_peak are for a trough": self.cue != "trough"
-                and (self.deepest_in_s or self.delay_s == "trough_to_peak"),
-                "min_channels is for a cue that is an event": self.min_channels > 1
-                and not self.event,
-                "delay_s would put every train within after_spindle_s of its own spindle": self.cue
-                == "spindle_end"
-                and isinstance(self.delay_s, float | int)
-                and self.delay_s < (self.after_spindle_s or 0),
-                "upstate_s is [from, until]": self.upstate_s
-                and self.upstate_s[0] >= self.upstate_s[1],
-            }
-        )
+        if self.cue == "wave" and not aims:
+            raise ValueError("a wave needs phase_deg")
+        if is_of_waves and not self.band_hz:
+            raise ValueError("a wave or a trough needs band_hz")
+        if aims and self.cue in ("trough", "spindle_end", "request"):
+            raise ValueError(f"phase_deg has no effect on a {self.cue}; take it out")
+        if aims and self.delay_s != 0 and not (self.cue == "wave" and self.phase_deg == 180):
+            raise ValueError("delay_s would spoil phase_deg; set one or the other")
+        if self.min_centile and not aims:
+            raise ValueError("min_centile has no effect without phase_deg")
+        if not is_of_waves and not aims and (self.band_hz or self.min_amplitude_uv):
+            raise ValueError("band_hz and min_amplitude_uv have no effect without phase_deg")
+        if self.cue != "trough" and (self.deepest_in_s or self.delay_s == "trough_to_peak"):
+            raise ValueError("deepest_in_s and trough_to_peak are for a trough")
+        if self.min_channels > 1 and not self.event:
+            raise ValueError("min_channels is for a cue that is an event")
+        if (
+            self.cue == "spindle_end"
+            and isinstance(self.delay_s, float | int)
+            and self.delay_s < (self.after_spindle_s or 0)
+        ):
+            raise ValueError(
+                "delay_s would put every train within after_spindle_s of its own spindle"
+            )
+        if self.upstate_s and self.upstate_s[0] >= self.upstate_s[1]:
+            raise ValueError("upstate_s is [from, until]")
         return self
 
 

@@ -14,20 +14,8 @@ EYES = ("*EOG*", "[LR]OC", "[LR]OC[- :/]*", "E[12][-:][MA][12]")
 NOT_BRAIN = (
     *EYES,
     *("*ECG*", "*EKG*", "*Resp*", "*flow*", "Thor*", "Abd*", "Snor*"),
-    *(
-        "SpO2",
-        "SaO2",
-        "OSAT",
-        "PR",
-        "Pleth",
-        "Pulse",
-        "Temp",
-        "Temperature",
-        "Leg *",
-        "[LR]Leg",
-        "Position",
-        "Light",
-    ),
+    *("SpO2", "SaO2", "OSAT", "PR", "Pleth", "Pulse", "Temp", "Temperature"),
+    *("Leg *", "[LR]Leg", "Position", "Light"),
     *("TRIG*", "STI *", "STI[0-9]*", "STIM*", "Status", "MKR*", "*Marker*", "Event*"),
     *("DC[0-9]*", "$*", "TTL*"),
     *("[LR] Leg", "Left Leg", "Right Leg", "[LR]AT", "Tib*", "Chest", "Nasal*", "CPAP*", "PPG*"),
@@ -143,11 +131,9 @@ class Mains(Settings):
 
     @property
     def frequencies_hz(self) -> tuple[float, ...]:
-        return (
-            (self.frequency_hz,)
-            if isinstance(self.frequency_hz, float)
-            else self.frequency_hz or ()
-        )
+        if isinstance(self.frequency_hz, float):
+            return (self.frequency_hz,)
+        return self.frequency_hz or ()
 
     @model_validator(mode="after")
     def _few(self) -> Self:

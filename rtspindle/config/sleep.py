@@ -42,8 +42,9 @@ class Gate(Settings):
     @classmethod
     def _stager_waits_less(cls, given: object) -> object:
         """Its own means are slower than those of the terms."""
-        is_staged = isinstance(given, dict) and given.get("method") == "stager"
-        return {"stable_s": 6, **given} if isinstance(given, dict) and is_staged else given
+        if isinstance(given, dict) and given.get("method") == "stager":
+            return {"stable_s": 6, **given}
+        return given
 
     @model_validator(mode="after")
     def _method_can_work(self) -> Self:

@@ -57,7 +57,9 @@ class Watch:
             health, scope = self._health, self._scope
             silent = perf_counter() - self._heard_s > _SILENT_S
             view: dict[str, Any] = {"alarms": self._alarms(silent), "silent": silent}
-            view["health"] = health and {name: health.get(name) for name in _SHOWN} | self._tally
+            view["health"] = None
+            if health:
+                view["health"] = {name: health.get(name) for name in _SHOWN} | self._tally
             if not (health and scope and scope.layout):
                 return view
             if run != scope.run:
@@ -85,12 +87,10 @@ class Watch:
         if not (volume := self._seen(run).get("volume")):
             raise UserError("This run has no volume.")
         is_in_db = volume["start_db"] is not None
-        if (
-            not -math.inf
-            < value
-            <= (most := volume["highest_db" if is_in_db else "highest"]) + 1e-9
-        ):
-            raise UserError(f"The ceiling allows no more than {most:.3g}{' dB' * is_in_db}.")
+        most = volume["highest_db" if is_in_db else "highest"]
+        if not -math.inf < value <= most + 1e-9:
+            unit = " dB" if is_in_db else ""
+            raise UserError(f"The ceiling allows no more than {most:.3g}{unit}.")
         key = "protocol.level.start_db" if is_in_db else "protocol.level.start"
         self._ask("set", run=run, key=key, value=value)
 
@@ -130,10 +130,9 @@ class Watch:
         return self._night if self._night.run == run else Night(run)
 
     def _alarms(self, silent: bool) -> list[str]:
-        health, alarms = (
-            self._health,
-            [alarm("monitor-trouble", self._failure)] if self._failure else [],
-        )
+        health, alarms = self._health, []
+        if self._failure:
+            alarms.append(alarm("monitor-trouble", self._failure))
         if not all(thread.is_alive() for thread in self._threads):
             alarms.append(
                 alarm("monitor-trouble", "The monitor has failed, as its terminal shows.")

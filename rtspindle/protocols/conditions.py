@@ -46,7 +46,8 @@ def block_number(wanted: Protocol, seed: int, time_s: float) -> int:
     """Even in an on block, and odd in an off block."""
     if not (blocks_s := wanted.conditions.blocks_s):
         return 0
-    first, start_s = wanted.conditions.first_block, wanted.window_s[0] if wanted.window_s else 0
+    first = wanted.conditions.first_block
+    start_s = wanted.window_s[0] if wanted.window_s else 0
     if first == "off" or (first == "random" and Random(f"{seed}:block").random() < 0.5):
         start_s -= blocks_s[0]
     cycles, within_s = divmod(time_s - start_s, sum(blocks_s))
@@ -63,6 +64,7 @@ def turn_at(wanted: Protocol, seed: int, time_s: float) -> Turn:
     if wanted.conditions.shuffle_blocks:
         order = shuffled(order, f"{seed}:blocks:{int(rounds)}")
     for index in order[:-1]:
-        if (within_s := within_s - wanted.blocks[index].duration_s) < 0:
+        within_s -= wanted.blocks[index].duration_s
+        if within_s < 0:
             return Turn(int(rounds), index)
     return Turn(int(rounds), order[-1])

@@ -32,7 +32,10 @@ class Guard:
         elif isinstance(message, StageChange):
             self.stage = message.stage
         elif isinstance(message, FlagChange):
-            (self._flagged.discard if message.flag == "ok" else self._flagged.add)(message.channel)
+            if message.flag == "ok":
+                self._flagged.discard(message.channel)
+            else:
+                self._flagged.add(message.channel)
         elif message.kind in ("spike", "after_spike"):
             self._spike_until_s = message.time_s + self._after_spike_s
         elif self._wanted.after_emg_s:
@@ -72,7 +75,8 @@ class Guard:
 
     def forbids_train(self, train: Train) -> str | None:
         """The limits that it would break."""
-        wanted, (onset_s, end_s, _) = self._wanted, train.span()
+        wanted = self._wanted
+        onset_s, end_s, _ = train.span()
         from_s, until_s = wanted.window_s or (0, math.inf)
         if onset_s < from_s or end_s > until_s:
             return "outside_window"

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from rtspindle.config import Config
 from rtspindle.config.rule import Rule
@@ -37,7 +37,8 @@ class Scheduler:
         self.wanted, self._config, self._rate_hz = config.protocol, config, rate_hz
         self._channels, self._lead_s = config.protocol.channels, config.decision_lead_s
         self._rules, self._context = config.protocol.rules, Context()
-        self.guard, self._playlist = Guard(self.wanted, config.spikes.hold_s), Playlist(config)
+        self.guard = Guard(self.wanted, config.spikes.hold_s)
+        self._playlist = Playlist(config)
         self._train: Train | None = None
         self._awaiting_phase: _Waiting | None = None
         self._last_trigger_s = -math.inf
@@ -81,8 +82,13 @@ class Scheduler:
 
     def recheck(self, sample: int) -> list[Stimulus]:
         """Call off what is under way, if something now forbids it."""
-        under_way = self._train or (self._awaiting_phase and self._awaiting_phase.event)
-        reason = under_way and self._forbidden(sample, under_way.channel)
+        if self._train:
+            channel = self._train.channel
+        elif self._awaiting_phase:
+            channel = self._awaiting_phase.event.channel
+        else:
+            return []
+        reason = self._forbidden(sample, channel)
         return self.call_off(sample, reason) if reason else []
 
     def call_off(self, sample: int, reason: str) -> list[Stimulus]:
@@ -105,7 +111,8 @@ class Scheduler:
             self.guard.count(train)
             if not train.has_begun and train.stimulus:
                 self._playlist.count(train.stimulus.name, is_sham=train.is_sham)
-            self._ramped += not train.has_begun and not train.is_sham
+            if not train.has_begun and not train.is_sham:
+                self._ramped += 1
             train = replace(train, has_begun=True)
         last = train.pulse == train.rule.train.pulses
         self._train = None if last else replace(train, pulse=train.pulse + 1)
@@ -147,11 +154,8 @@ class Scheduler:
             cue, rule = self._awaiting_phase
             cue_id, channel = cue.id, cue.channel
         elif self._train and not self._train.has_begun:
-            rule, cue_id, channel = (
-                self._train.rule,
-                self._train.cue_id or "",
-                self._train.channel or "",
-            )
+            rule = self._train.rule
+            cue_id, channel = self._train.cue_id or "", self._train.channel or ""
         else:
             return None
         if event.status == "rejected" and event.id == cue_id and event.reason != "merged":
@@ -239,6 +243,7 @@ class Scheduler:
     def _stimulus(self, train: Train, sample: int, reason: str | None) -> Stimulus:
         # The volume may have been lowered since the train was scheduled.
         most = min(self.wanted.level.after(train.steps), self.wanted.highest_level)
+        status: Literal["active", "sham"] = "sham" if train.is_sham else "active"
         return Stimulus(
             sample=sample,
             id=f"{train.number}:{train.pulse}",
@@ -246,7 +251,7 @@ class Scheduler:
             duration=train.duration_s,
             trial_type=train.rule.name,
             pulse=train.pulse,
-            status="withheld" if reason else "sham" if train.is_sham else "active",
+            status="withheld" if reason else status,
             reason=reason,
             decided=sample / self._rate_hz,
             condition=train.condition,

@@ -43,7 +43,9 @@ class Train:
     @property
     def duration_s(self) -> float:
         """Of each pulse."""
-        return (self.stimulus and self.stimulus.duration_s) or self.rule.train.duration_s
+        if self.stimulus and self.stimulus.duration_s:
+            return self.stimulus.duration_s
+        return self.rule.train.duration_s
 
     @property
     def pulse_onset_s(self) -> float:

@@ -129,14 +129,16 @@ class Stimulator:
             except NoAnswerError:
                 return  # the next heartbeat brings another try
         self._heard_s, self._beat_s = now_s(), heartbeat["lsl_published"]
-        self._disarmed_s = self._disarmed_s if heartbeat["armed"] else self._beat_s
-        self._stalled_s = self._stalled_s if heartbeat["status"] == "running" else self._beat_s
+        if not heartbeat["armed"]:
+            self._disarmed_s = self._beat_s
+        if heartbeat["status"] != "running":
+            self._stalled_s = self._beat_s
         self._hear_state(heartbeat)
+        has_ended = heartbeat["status"] == "ended"
         if not self._is_testing:
-            has_ended = heartbeat["status"] == "ended"
             self._output.set_volume(None if has_ended else heartbeat.get("volume"))
         self._has_begun = heartbeat["status"] != "waiting"
-        if heartbeat["status"] == "ended":
+        if has_ended:
             self._silent = True  # as is to be expected
         elif self._silent:
             self._silent = False
@@ -155,7 +157,9 @@ class Stimulator:
         self._end_early("no_heartbeat")
         if self._link:
             self._link.close()
-        self._link, self._disarmed_s, self._stalled_s, self._closed_at = None, 0.0, 0.0, -1
+        self._link = None
+        self._disarmed_s = self._stalled_s = 0.0
+        self._closed_at = -1
         if heartbeat.get("volume") and heartbeat["status"] != "ended" and not self._is_testing:
             with closing(Remote(self._endpoint, heartbeat, self._keys)) as remote:
                 self._output.prepare(Programme.fetch(remote))
@@ -183,7 +187,10 @@ class Stimulator:
             except Exception:
                 link.report(id=pulse["id"], reason="output_failed", at_output=True)
                 raise
-            reason = "expired" if fired_s is None else "partly" if output.fell_short else None
+            if fired_s is None:
+                reason = "expired"
+            elif output.fell_short:
+                reason = "partly"
             if fired_s is not None and pulse.get("stimulus") and output is not _SHAM:
                 self._playing = pulse, fired_s + output.latency_s + pulse["duration"]
             fired = None if fired_s is None else fired_s + offset_s

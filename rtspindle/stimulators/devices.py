@@ -21,11 +21,14 @@ def choose_device(
     api = next((each for each in apis if wanted.casefold() in each["name"].casefold()), None)
     if not api and host_api:
         raise ValueError(f'"{host_api}" is none of {listing(each["name"] for each in apis)}')
-    if api and (found := _outputs_named(sounddevice, api, device)):
-        if len(found) > 1:
-            raise ValueError(f'"{device}" could be any of {listing(found.values())}')
+    if not api:
+        return device
+    found = _outputs_named(sounddevice, api, device)
+    if len(found) > 1:
+        raise ValueError(f'"{device}" could be any of {listing(found.values())}')
+    if found:
         return next(iter(found))
-    if api and host_api:
+    if host_api:
         raise ValueError(f"{api['name']} has no such output")
     return device
 

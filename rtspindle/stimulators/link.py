@@ -1,5 +1,6 @@
 """A stimulus client's line to the service: it learns its clock, and reports deliveries."""
 
+import math
 import secrets
 import threading
 from collections import deque
@@ -36,7 +37,7 @@ class Link:
         self._is_testing = is_testing
         self.run = self._remote.run
         self._trips: deque[tuple[float, float]] = deque(maxlen=_TRIPS)  # duration, offset
-        self._offset_s, self._answered_s = 0.0, -_FRESH_S - now_s()
+        self._offset_s, self._answered_s = 0.0, -math.inf
         self._reports: deque[dict[str, Any]] = deque()
         self._wake, self._closing = threading.Event(), False
         self._thread = threading.Thread(target=self._work, name="link", daemon=True)

@@ -45,9 +45,11 @@ class SoundOutput(Output):
     ) -> None:
         if trigger_channel is not None and trigger_channel < 3:
             raise UserError("The trigger channel must be 3 or more: the first two are the ears.")
-        given, self._trigger_channel = Wav.read(wav) if wav else None, trigger_channel
+        given = Wav.read(wav) if wav else None
+        self._trigger_channel = trigger_channel
         self._sounds: dict[str, Wav] = {}
-        self._warned, self._seen_buffers, self._looked_s, self._stalled_s = False, 0, now_s(), 0.0
+        self._warned = False
+        self._seen_buffers, self._looked_s, self._stalled_s = 0, now_s(), 0.0
         if given:
             self._check_tracks(given)
             if not given.ears.any():
@@ -55,7 +57,7 @@ class SoundOutput(Output):
             elif note := note_on_silence(given.name, given.silence_s):
                 log.warning(note)
         self._open(device, host_api)
-        self._given = given and for_device(given, self._rate_hz, self._channels)
+        self._given = for_device(given, self._rate_hz, self._channels) if given else None
         self._noise = pink_noise(self._rate_hz)[:, None]
         self.notice_s = self.latency_s + _NOTICE_S
         self.description = (
@@ -68,8 +70,9 @@ class SoundOutput(Output):
         if paths and self._given:
             raise UserError("The run has sounds of its own, in protocol.stimuli. Use --sound.")
         self._sounds = {name: self._load(programme, path) for name, path in paths.items()}
-        for each in () if self._given else programme.stimuli:
-            if each["duration_s"] and not each["wav"]:  # too long, perhaps, to make when it is due
+        for each in programme.stimuli:
+            # Its noise may be too long to make when it is due.
+            if each["duration_s"] and not each["wav"] and not self._given:
                 frames = max(round(each["duration_s"] * self._rate_hz), 1)
                 noise = cut(np.resize(self._noise, (frames, 1)), frames, self._rate_hz)
                 self._sounds[each["name"]] = Wav(each["name"], self._rate_hz, noise, None)
@@ -89,8 +92,9 @@ class SoundOutput(Output):
     def deliver(self, pulse: Pulse, due_s: float, expires_s: float) -> float | None:
         own = self._sounds.get(pulse.get("stimulus") or "")
         samples, trigger = (own.ears, own.trigger) if own else self._cut(pulse)
-        times_s, level = (due_s + self.latency_s, expires_s + self.latency_s), pulse["level"]
-        sound = self._mixer.schedule(Sound(samples, *times_s, level, trigger, plays_out=bool(own)))
+        times_s = due_s + self.latency_s, expires_s + self.latency_s
+        sound = Sound(samples, *times_s, pulse["level"], trigger, plays_out=bool(own))
+        self._mixer.schedule(sound)
         if not sound.settled.wait(max(expires_s - now_s(), 0) + _DEVICE_PATIENCE_S):
             self._mixer.next = None
             raise self._lost()
@@ -141,7 +145,8 @@ class SoundOutput(Output):
             self._channels = self._trigger_channel or min(2, most)
             if self._channels > most:
                 raise ValueError(f"{info['name']} has no output {self._channels}, only {most}")
-            self._mixer = Mixer(self._rate_hz, self._trigger_channel and self._trigger_channel - 1)
+            trigger_column = self._trigger_channel - 1 if self._trigger_channel else None
+            self._mixer = Mixer(self._rate_hz, trigger_column)
             self._stream = sounddevice.OutputStream(
                 self._rate_hz,
                 device=device,
@@ -176,7 +181,8 @@ class SoundOutput(Output):
         if len(given.ears) <= frames:
             return given.ears, given.trigger
         if not pulse.get("blinded") and not self._warned:
-            self._warned, is_mute = True, given.silence_s >= pulse["duration"]
+            self._warned = True
+            is_mute = given.silence_s >= pulse["duration"]
             rest = ", which leaves only silence" if is_mute else ""
             log.warning("The WAV file is cut to protocol.train.duration_s%s.", rest)
         return cut(given.ears, frames, self._rate_hz), given.trigger

@@ -74,7 +74,8 @@ class Connection:
             self._look_around()
         ready = [each for each in self._candidates.values() if each.has_samples]
         ours = [each for each in ready if each.header.source_id == self.inlet.header.source_id]
-        if not (ready := ours or ready):
+        ready = ours or ready
+        if not ready:
             self._ready_s = None
             return False
         self._ready_s = self._ready_s or self._clock()

@@ -72,7 +72,8 @@ class Inlet:
                 break
             _, new = self._pull(wait_s, most, dest_obj=samples[count:])
             stamps[count : count + len(new)] = new
-            if not (count := count + len(new)):
+            count += len(new)
+            if not count:
                 break
         return count
 

@@ -100,10 +100,9 @@ def sought(wanted: Stream) -> str:
 
 
 def is_wanted(info: Any, wanted: Stream) -> bool:
-    if wanted.host not in (None, info.hostname()) or wanted.source_id not in (
-        None,
-        info.source_id(),
-    ):
+    if wanted.host not in (None, info.hostname()):
+        return False
+    if wanted.source_id not in (None, info.source_id()):
         return False
     if wanted.name:
         return bool(info.name() == wanted.name)
@@ -125,7 +124,8 @@ def _own_configuration() -> Path | None:
                 "network. Correct it or unset it."
             )
         return Path(named)
-    return next((path for name in _OWN_FILES if (path := Path(name).expanduser()).is_file()), None)
+    paths = (Path(name).expanduser() for name in _OWN_FILES)
+    return next((path for path in paths if path.is_file()), None)
 
 
 def _configuration(scope: Scope, hosts: Sequence[str]) -> str:

@@ -35,15 +35,16 @@ def parse_packet(datagram: bytes) -> Packet:
     """An 8206-HR sends a stamp and a sample. An 8206 sends a stamp, a count, and the samples."""
     size = len(datagram)
     if size == _STAMP.size + _SAMPLE_BYTES:
-        (stamp_ns,), start = _STAMP.unpack_from(datagram), _STAMP.size
+        start = _STAMP.size
     elif (
         size > _BATCH.size and size == _BATCH.size + _BATCH.unpack_from(datagram)[1] * _SAMPLE_BYTES
     ):
-        (stamp_ns,), start = _STAMP.unpack_from(datagram), _BATCH.size
+        start = _BATCH.size
     elif size == _STAMP.size + _SAMPLE_BYTES + 4:
         raise PacketError("it has four channels, as from an 8401, and the bridge takes three")
     else:
         raise PacketError(f"{size} bytes are neither an 8206's packet nor an 8206-HR's")
+    (stamp_ns,) = _STAMP.unpack_from(datagram)
     return Packet(stamp_ns, np.frombuffer(datagram, "<f4", offset=start).reshape(-1, 3).copy())
 
 

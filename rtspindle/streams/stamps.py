@@ -70,7 +70,8 @@ class Stamps:
 
     def sent_s(self, count: int, stamp_s: float, arrival_s: float, offset_s: float | None) -> float:
         """When a pull would have arrived by the quickest way, for all that the stamps show."""
-        step_s, self.last_s = stamp_s - self.last_s - count / self._rate_hz, stamp_s
+        step_s = stamp_s - self.last_s - count / self._rate_hz
+        self.last_s = stamp_s
         skew_s = arrival_s - stamp_s
         if not math.isfinite(skew_s):
             return arrival_s
@@ -95,7 +96,8 @@ class Stamps:
 
     def _set_age(self, age_s: float) -> None:
         is_plausible = _PLAUSIBLE_AGE_S[0] < age_s < _PLAUSIBLE_AGE_S[1]
-        own_s, earlier_s = max(age_s, 0) if is_plausible else None, self._earlier_age_s
+        own_s = max(age_s, 0) if is_plausible else None
+        earlier_s = self._earlier_age_s
         self.is_overruled = earlier_s is not None and abs((own_s or 0) - earlier_s) > _JUMP_S
         self.age_s = earlier_s if self.is_overruled else own_s
 

@@ -174,7 +174,7 @@ class Timeline(Clockwork):
     def _age_s(self) -> float | None:
         """A backlog at the start makes the stamps look old, so the floor must have been found."""
         is_judged = self.has_offset and self.floor.is_fitted
-        return self.stamps.age_s or 0 if is_judged else self._start.age_s
+        return (self.stamps.age_s or 0) if is_judged else self._start.age_s
 
     @property
     def _lasting_s(self) -> float:
@@ -226,7 +226,8 @@ class Timeline(Clockwork):
         if sent_s == arrival_s:
             return False
         least_s = max(_LEAST_STEP_S, self.rhythm.jitter_s)
-        least_s *= 1 if self.floor.is_fitted else 2
+        if not self.floor.is_fitted:
+            least_s *= 2
         return self._height_s(size, sent_s) < -least_s < self._height_s(size, arrival_s)
 
     def _believable(
@@ -279,10 +280,10 @@ class Timeline(Clockwork):
                 self._accept(pull, height_s)
         else:  # a fitted floor knows the height before the step better than a few blocks do
             step_s = lowest_s if self.floor.is_fitted else step_s
-            taken, (first, height_s) = 1, doubted[0]
-            self._accept(
-                first._replace(missing=first.missing + self._lost(step_s)), height_s - step_s
-            )
+            first, height_s = doubted[0]
+            missing = first.missing + self._lost(step_s)
+            self._accept(first._replace(missing=missing), height_s - step_s)
+            taken = 1
         for pull, _ in doubted[taken:]:
             self._weigh(pull)
 

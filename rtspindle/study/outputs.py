@@ -110,7 +110,7 @@ class WatchedClient:
 
     def _watch(self) -> None:
         serial, told = self._job.outputs.serial, None
-        would_fire = serial and opening_warning(serial.port, serial.line)
+        would_fire = opening_warning(serial.port, serial.line) if serial else None
         self._job = self._job._replace(checks_files=False)  # from now on the run has the sounds
         while not self._closing.wait(_POLL_S if self._process else _BETWEEN_TRIES_S):
             if self._process and self._pipe.poll():
@@ -124,8 +124,9 @@ class WatchedClient:
                 try:
                     log.info("The outputs are back. %s", self._launch().description)
                 except UserError as error:
-                    if told != (told := str(error)) and not self._closing.is_set():
-                        log.warning(told)
+                    if str(error) != told and not self._closing.is_set():
+                        log.warning(str(error))
+                    told = str(error)
 
 
 def _serve(job: Job, pipe: Any) -> None:
@@ -155,8 +156,8 @@ def _open(job: Job) -> list[Output]:
         lsl.library(job.lsl_scope, job.lsl_hosts)
     programme = Programme.of(job.protocol) if job.checks_files else None
     outputs = open_outputs(job.outputs, programme=programme) or [SilentOutput()]
-    for each in outputs if job.is_rehearsal else ():
-        if isinstance(each, SoundOutput):
+    for each in outputs:
+        if job.is_rehearsal and isinstance(each, SoundOutput):
             each.mute_triggers()
     return outputs
 

@@ -54,8 +54,10 @@ def _labels_in(config: Config) -> list[str]:
     """The electrodes that a study names."""
     montage = config.montage
     named = [*montage.channels, *config.gate.channels]
-    named += config.protocol.channels if config.protocol else ()
-    named += () if montage.reference == "average" else montage.reference
+    if config.protocol:
+        named += config.protocol.channels
+    if montage.reference != "average":
+        named += montage.reference
     named += [label for terms in montage.weights.values() for label in terms]
     if not isinstance(montage.bipolar, str):
         named += [label for pair in montage.bipolar for label in pair]

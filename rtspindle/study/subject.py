@@ -34,7 +34,8 @@ class Subject:
         self.calibration = study.parent / wanted.calibrations / f"{name}.toml"
         self.hearing = self.calibration.with_suffix(".hearing.toml")
         runs = study.parent / wanted.runs
-        self._folder = runs.with_name(runs.name + "-simulated" * is_simulated) / name
+        suffix = "-simulated" if is_simulated else ""
+        self._folder = runs.with_name(runs.name + suffix) / name
         self._check_case()
 
     @property
@@ -84,7 +85,8 @@ def folder_to_resume(study: Path, name: str) -> Path:
 def _last_night(folder: Path) -> int:
     """The number of the last that holds anything, or 0."""
     used = (path for path in folder.glob("night-*/") if any(path.iterdir()))
-    return max((int(m[1]) for path in used if (m := _NIGHT.fullmatch(path.name))), default=0)
+    matches = (_NIGHT.fullmatch(path.name) for path in used)
+    return max((int(match[1]) for match in matches if match), default=0)
 
 
 def _check_name(name: str) -> None:

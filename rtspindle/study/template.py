@@ -36,7 +36,8 @@ def _tune(notes_hz: tuple[int, ...]) -> bytes:
     times_s = np.arange(round(_TUNE_S * _RATE_HZ) // len(notes_hz)) / _RATE_HZ
     envelope = np.minimum(times_s / 0.005, 1) * (1 - times_s / times_s[-1]) ** 2
     samples = np.concatenate([envelope * np.sin(2 * np.pi * hz * times_s) for hz in notes_hz])
-    with wave.open(content := BytesIO(), "wb") as file:
+    content = BytesIO()
+    with wave.open(content, "wb") as file:
         file.setparams((1, 2, _RATE_HZ, 0, "NONE", ""))
         file.writeframes(np.rint(32767 * samples).astype("<i2").tobytes())
     return content.getvalue()
