@@ -94,7 +94,7 @@ class Dialect:
         lines = [line.strip(" ") for line in lines if line.strip() and not is_comment(line)]
         lines = [line for line in lines if re.search(r"\d", line)] or lines
         has_title = len(lines) > 1 and lines[0][:1].isalpha()
-        lines = lines[max(len(lines) // 4, has_title) :]
+        lines = lines[max(len(lines) // 4, 1 if has_title else 0) :]
         for separator in (";", "\t", "|"):
             if sum(separator in line for line in lines) > 0.6 * len(lines):
                 return cls(separator)

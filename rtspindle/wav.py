@@ -40,7 +40,9 @@ class Wav:
         if not samples.size or not np.isfinite(samples).all():
             raise UserError(f"{name} holds no sound.")
         full_scale = 1 if samples.dtype.kind == "f" else 2 ** (8 * samples.itemsize - 1)
-        values = samples.reshape(len(samples), -1) / full_scale - (samples.dtype.kind == "u")
+        values = samples.reshape(len(samples), -1) / full_scale
+        if samples.dtype.kind == "u":  # silence is halfway up
+            values -= 1
         if (peak := np.abs(values).max()) > _MOST_OVER:
             raise UserError(f"{name} has samples up to {peak:.3g}. Scale it to lie within ±1.")
         tracks = (values / max(peak, 1)).astype(np.float32)

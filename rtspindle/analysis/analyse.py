@@ -24,8 +24,13 @@ from rtspindle.runs.run import RunArgument, as_run
 _BURSTS = ("spindle", "theta_burst")
 _OF_SEVERAL = ("concordance", "spread", "fast_before_slow", "slow_wave_order", "spindle_wave_order")
 _OF_SIGNALS = (
-    *("sigma_bins", "sigma_correlation", "sigma_by_width", "onset_phase"),
-    *("gamma_before_onset", "coupling", "thalamocortical"),
+    "sigma_bins",
+    "sigma_correlation",
+    "sigma_by_width",
+    "onset_phase",
+    "gamma_before_onset",
+    "coupling",
+    "thalamocortical",
 )
 
 
@@ -55,14 +60,17 @@ def analyse(
     results, windows = Results(), Windows(evoked_s, spindle_s)
     blinded = is_blinded(night.run, unblind=unblind)
     pulses = pulses_of(night.run, blinded=blinded)
-    if has_events := (night.run.events["status"] == "confirmed").any():
+    has_events = (night.run.events["status"] == "confirmed").any()
+    if has_events:
         _within_channels(night, results)
         _between_channels(night, results)
     else:
         of_events = (name for name in TABLES if name not in ("stimuli", "notes"))
         results.note(of_events, "No event was confirmed.")
     has_responses = len(pulses) > 0 and not blinded
-    waiting = [*(_OF_SIGNALS if has_events else ()), *(["stimuli"] if has_responses else ())]
+    waiting = list(_OF_SIGNALS) if has_events else []  # the tables that need the samples
+    if has_responses:
+        waiting.append("stimuli")
     with ExitStack() as stack:
         try:
             traces = night.open(Path(source) if source else None, stack) if waiting else None
@@ -146,7 +154,8 @@ def _of_signals(
     on_progress: Callable[[float], None],
 ) -> None:
     def holds(table: str, band_hz: Band) -> bool:
-        if not (fits := band_hz[1] <= coupling.HIGHEST_SHARE * traces.rate_hz):
+        fits = band_hz[1] <= coupling.HIGHEST_SHARE * traces.rate_hz
+        if not fits:
             band = "{:g}-{:g} Hz".format(*band_hz)
             results.note([table], f"Skipped at {band}, which {traces.rate_hz:g} Hz cannot hold.")
         return fits
@@ -164,18 +173,16 @@ def _of_signals(
             onsets_s = coupling.reversed_at(traces.load(channel, with_depth=True), onsets_s)
         results.add("onset_phase", coupling.onset_phase(track, onsets_s), channel=channel)
         for kind in coupled:
-            onsets_s, band_hz = (
-                night.spans(channel, kind)[:, 0],
-                getattr(night.config, kind).band_hz,
-            )
+            onsets_s = night.spans(channel, kind)[:, 0]
+            band_hz = getattr(night.config, kind).band_hz
             rows = coupling.phase_amplitude(track, onsets_s, band_hz, night.config.seed)
             results.add("coupling", rows, channel=channel, trial_type=kind)
-        for name in thalamic if channel not in thalamic else ():
-            driver, cortex = (
-                association.in_band(each, sigma_hz) for each in (traces.load(name), track)
-            )
-            rows = association.thalamocortical(driver, cortex, spans)
-            results.add("thalamocortical", rows, thalamus=name, channel=channel)
+        if channel not in thalamic:
+            for name in thalamic:
+                driver = association.in_band(traces.load(name), sigma_hz)
+                cortex = association.in_band(track, sigma_hz)
+                rows = association.thalamocortical(driver, cortex, spans)
+                results.add("thalamocortical", rows, thalamus=name, channel=channel)
         on_progress(done / len(night.channels))
 
 

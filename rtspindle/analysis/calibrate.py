@@ -59,11 +59,10 @@ def write_calibration(
     A first pass fits the gate, and a second finds the spindle frequency and the polarity. All of
     these change what the baselines are made of, so a third pass measures those. Marks come last.
     """
-    if out.exists() or not out.parent.is_dir():
-        problem = (
-            "exists, and is never overwritten" if out.exists() else "is in no folder that exists"
-        )
-        raise UserError(f"{out} {problem}. Choose another --out.")
+    if out.exists():
+        raise UserError(f"{out} exists, and is never overwritten. Choose another --out.")
+    if not out.parent.is_dir():
+        raise UserError(f"{out} is in no folder that exists. Choose another --out.")
     config = job.engine.config.model_copy(update={"calibration": Calibration()})
     if marks:
         marks.check(config)
@@ -71,7 +70,8 @@ def write_calibration(
     def progress(part: int) -> Callable[[float], None]:
         return lambda share: on_progress((part + share) / (4 if marks else 3))
 
-    as_given, config = config.model_dump(), amend(config, _WHOLE_NIGHT)
+    as_given = config.model_dump()
+    config = amend(config, _WHOLE_NIGHT)
     gate, of_gate = _fit_gate(job, config, progress(0))
     config = amend(config, gate)
     exploring = amend(config, {"downstate.find_polarity": True})
@@ -94,7 +94,8 @@ def write_calibration(
         "downstate.qualify": False,
         "calibration.channels": signs if may_turn else {},
     }
-    last = job.again(config := amend(config, settled))
+    config = amend(config, settled)
+    last = job.again(config)
     second = _channels(last, progress(2))
 
     settings: Table = {
@@ -123,7 +124,8 @@ def write_calibration(
         lines.append(inversion_warning(inverted, job.engine.channels, config))
     if marks:
         fitted, of_marks = fit_marks(job, validate(merge(as_given, settings)), marks, progress(3))
-        settings, lines = merge(settings, overrides((), fitted)), [*lines, *of_marks]
+        settings = merge(settings, overrides((), fitted))
+        lines += of_marks
     usage = [
         "Made by `rtspindle calibrate`. Pass it to `run` or `detect` with --config.",
         "Baselines start here and keep adapting, unless you --set baseline.frozen=true.",

@@ -1,7 +1,6 @@
 """How well the engine agrees with the offline method that its preset is named for."""
 
 import math
-from collections import deque
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -174,7 +173,8 @@ def _match_channel(
                 yield trace, {kind: detect(channel) for kind, detect in method.items()}
 
     if pool:
-        deque(find(), maxlen=0)
+        for _ in find():  # a first pass, only to fill the pool
+            pass
         pool.close()
     own = run.events[(run.events["channel"] == name) & (run.events["status"] == "confirmed")]
     ours: dict[str, list[Hashable]] = {kind: [] for kind in method}

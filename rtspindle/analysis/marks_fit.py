@@ -20,9 +20,8 @@ Step = dict[str, float]
 """Settings by dotted key."""
 
 _LEAST_MARKS = 10
-_STEPS = [
-    step / 4 for step in range(-10, 7)
-]  # in the detector's `swing`, from its sensitivity as set
+_STEPS = [step / 4 for step in range(-10, 7)]
+"""In the detector's `swing`, from its sensitivity as set."""
 _AROUND_MARKS_S = 10
 
 
@@ -63,7 +62,8 @@ def fit_marks(
         times_s = [each.onset_s for each in gather_marks(marks.marks)]
         start_s = marks.start_s or max(min(times_s) - _AROUND_MARKS_S, 0)
         marks = replace(marks, start_s=start_s, end_s=max(times_s) + _AROUND_MARKS_S)
-    ladders, tried = list(_ladders(kind, detector)), list[tuple[float, Step, Score]]()
+    ladders = list(_ladders(kind, detector))
+    tried: list[tuple[float, Step, Score]] = []
     for done, ladder in enumerate(ladders):
         scores: list[Score] = []
         for step in ladder:
@@ -71,9 +71,8 @@ def fit_marks(
             _check_count(scores[-1].by_trigger.marked)
             on_progress((done + len(scores) / len(ladder)) / len(ladders))
         f1s = np.array([each.by_trigger.f1 or 0 for each in scores], float)
-        tried += zip(
-            ndimage.convolve1d(f1s, [1, 2, 1], mode="nearest"), ladder, scores, strict=True
-        )
+        smoothed = ndimage.convolve1d(f1s, [1, 2, 1], mode="nearest")
+        tried += zip(smoothed, ladder, scores, strict=True)
     f1, fitted, after = max(tried, key=lambda each: each[0])
     if not f1:
         raise UserError(

@@ -47,13 +47,13 @@ class Night:
 
     def open(self, source: Path | None, stack: ExitStack, only: Sequence[str] = ()) -> Traces:
         """The run's own signals, or `only` some. Another recording is refused, if that shows."""
-        config, summary = self._narrowed(only) if only else self.config, self.manifest.summary
+        config = self._narrowed(only) if only else self.config
         signal = signal_of(self.run, source, config)
         path = signal.name
         traces = stack.enter_context(open_traces(signal, config, self.run))
         if absent := [name for name in only or self.channels if name not in traces.channels]:
             raise UserError(f"{path} is not the run's recording: it has no {listing(absent)}.")
-        length_s = traces.samples / traces.rate_hz
+        length_s, summary = traces.samples / traces.rate_hz, self.manifest.summary
         if not traces.samples or (summary and abs(length_s - summary.duration_s) > 1):
             raise UserError(
                 f"{path} is not the run's recording: its {length_s:g} s are another length."

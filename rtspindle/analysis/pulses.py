@@ -7,7 +7,8 @@ from rtspindle.analysis.reference.channel import Floats
 from rtspindle.messages import REQUESTED
 from rtspindle.runs.run import Run, manifest_of
 
-GROUPS = ("active", "random delay", "sham")
+ACTIVE, RANDOM_DELAY, SHAM = "active", "random delay", "sham"
+GROUPS = (ACTIVE, RANDOM_DELAY, SHAM)
 BLINDED = "This run is blinded, so its pulses' conditions are left out. --unblind shows them."
 
 _SHOWN_IF_BLINDED = ["id", "onset", "pulse", "stage", "channel"]
@@ -52,7 +53,7 @@ def given_trains(pulses: pd.DataFrame) -> pd.DataFrame:
     """The first pulse of each train that was given or was sham, with its `group`."""
     first = pulses[(pulses["pulse"] == 1) & ~pulses["delivery"].isin(["dropped", "unreported"])]
     kinds = [first["status"] == "sham", first["condition"] == "random_delay"]
-    return first.assign(group=np.select(kinds, GROUPS[:0:-1], GROUPS[0]))
+    return first.assign(group=np.select(kinds, (SHAM, RANDOM_DELAY), ACTIVE))
 
 
 def comparable_trains(pulses: pd.DataFrame) -> pd.DataFrame:

@@ -71,7 +71,8 @@ def in_band(trace: Trace, band_hz: Band) -> NDArray[np.complex128]:
 
 def phases_at(trace: Trace, band_hz: Band, onsets_s: "pd.Series[float]") -> Floats:
     """In radians, and NaN where the signal was missing or flagged."""
-    phase, times_s = np.unwrap(np.angle(in_band(trace, band_hz))), np.asarray(onsets_s, np.float64)
+    phase = np.unwrap(np.angle(in_band(trace, band_hz)))
+    times_s = np.asarray(onsets_s, np.float64)
     is_known = trace.sound[trace.samples_at(times_s)] & (times_s * trace.rate_hz < len(phase))
     return np.where(is_known, (_at(trace, phase, times_s) + np.pi) % (2 * np.pi) - np.pi, np.nan)
 

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -199,10 +199,10 @@ def _within_run(marks: list[Mark], run: Run, end_s: float, notes: list[str]) -> 
 def _by_channel(marks: list[Mark], run: Run, wanted: str | None) -> dict[str, list[Mark]]:
     summary = manifest_of(run).summary
     names = list(summary.channels if summary else run.events["channel"].unique())
-    default = (
-        find_label(wanted, names, "The run") if wanted else names[0] if len(names) == 1 else None
-    )
-    grouped: dict[str, list[Mark]] = defaultdict(list, {default: []} if default else {})
+    default = names[0] if len(names) == 1 else None
+    if wanted:
+        default = find_label(wanted, names, "The run")
+    grouped: dict[str, list[Mark]] = {default: []} if default else {}
     for mark in marks:
         try:
             name = find_label(mark.channel, names, "The run") if mark.channel else default
@@ -213,5 +213,5 @@ def _by_channel(marks: list[Mark], run: Run, wanted: str | None) -> dict[str, li
         if name is None:
             raise UserError(f"Say with --channel which was marked. The run has: {listing(names)}.")
         if not wanted or name == default:
-            grouped[name].append(mark)
+            grouped.setdefault(name, []).append(mark)
     return grouped

@@ -7,12 +7,13 @@ preset's score is sure when it may look both ways in time.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, optimize, special
 
+from rtspindle.analysis.reference.channel import Floats
 from rtspindle.config import Config
 from rtspindle.config.load import amend
 from rtspindle.config.stager import Stager, Weights
@@ -21,9 +22,6 @@ from rtspindle.engine import Engine
 from rtspindle.files.scoring.hypnogram import Scoring
 from rtspindle.messages import NREM_STAGES, Gap
 from rtspindle.offline.signal import Signal
-
-Floats: TypeAlias = NDArray[np.float64]
-Mask: TypeAlias = NDArray[np.bool_]
 
 LEAST_STEPS = 120
 """Each side of a score needs this many, or the score is left as it is."""

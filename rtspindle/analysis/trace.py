@@ -102,7 +102,9 @@ class Stretches:
 
 def with_events(track: Track, run_times_s: Floats) -> Iterator[tuple[Trace, Floats]]:
     """Each stretch that owns any of these times or spans, with what it takes of them."""
-    for trace in track if len(run_times_s) else ():
+    if not len(run_times_s):
+        return
+    for trace in track:
         if len(own_s := trace.take(run_times_s)):
             yield trace, own_s
 

@@ -85,10 +85,9 @@ class Traces:
             depth_uv = self._prepared(minus_uv) if with_depth else None
         elif self._reference and not derivation.weights:
             uv -= _read(self._reference, start, stop)
-        flagged, nrem = (
-            mask_of(spans_s * self.rate_hz - start, len(uv))
-            for spans_s in (self._flagged.get(name, np.empty((0, 2))), self._nrem)
-        )
+        flagged_s = self._flagged.get(name, np.empty((0, 2)))
+        flagged = mask_of(flagged_s * self.rate_hz - start, len(uv))
+        nrem = mask_of(self._nrem * self.rate_hz - start, len(uv))
         sound = np.isfinite(uv) & ~flagged
         uv = self._prepared(uv)
         return Trace(uv, self.rate_hz, sound, sound & nrem, depth_uv, start, margins)
@@ -147,7 +146,8 @@ def _batches(signal: Signal) -> Iterator[NDArray[np.float32]]:
     held, values = [], 0
     for block in _blocks(signal):
         held.append(block)
-        if (values := values + block.size) >= _BATCH_VALUES:
+        values += block.size
+        if values >= _BATCH_VALUES:
             yield np.concatenate(held)
             held, values = [], 0
     if held:

@@ -100,5 +100,8 @@ def largest(holds: Callable[[int], bool], least: int, most: int) -> int:
         return most
     while most > max(_CAPACITY_STEP * least, least + 1):
         middle = max(round((least * most) ** 0.5), least + 1)
-        least, most = (middle, most) if holds(middle) else (least, middle)
+        if holds(middle):
+            least = middle
+        else:
+            most = middle
     return least

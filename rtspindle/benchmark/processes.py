@@ -57,7 +57,8 @@ def run_pass(
         middle = stack.enter_context(closing(_Child("relay", _relay, relay, assignment)))
         source = stack.enter_context(closing(_Child("source", _play, trial, stream, folder)))
         subscriber = stack.enter_context(closing(_Child("subscriber", _subscribe)))
-        subscriber.tell(endpoint := middle.answer())
+        endpoint = middle.answer()
+        subscriber.tell(endpoint)
         if stalled:
             stack.enter_context(_stalled_subscriber(endpoint))
         subscriber.answer()

@@ -80,7 +80,8 @@ class Prober:
         if self._deadline_s == math.inf:
             self._deadline_s = arrival_s + trial.length / trial.rate_hz + trial.grace_s
         if not self._timing and samples >= trial.timed.start:
-            self._timing, self._cpu_and_wall_s = True, (time.process_time(), time.perf_counter())
+            self._timing = True
+            self._cpu_and_wall_s = time.process_time(), time.perf_counter()
         if samples >= trial.length:
             self.usage()
 

@@ -79,7 +79,8 @@ def cut_excerpt(
         raise UserError(f"--block must be from 1 sample to a second's worth, not {block}.")
     first, length = round(start_s * rate_hz), round((LEAD_IN_S + duration_s + TAIL_S) * rate_hz)
     samples = _read(signal, first, first + length)
-    if len(samples) < round((least_s := LEAD_IN_S + 1 + TAIL_S) * rate_hz):
+    least_s = LEAD_IN_S + 1 + TAIL_S
+    if len(samples) < round(least_s * rate_hz):
         raise UserError(
             f"{signal.name} has {len(samples) / rate_hz:g} s from {start_s:g} s on, and a "
             f"benchmark needs {least_s:g} s. Choose an earlier --start, or a longer file."
@@ -116,6 +117,7 @@ def _read(signal: Signal, first: int, stop: int) -> NDArray[np.float32]:
         if isinstance(piece, np.ndarray):
             if position + len(piece) > first:
                 parts.append(piece[max(first - position, 0) : stop - position])
-            if (position := position + len(piece)) >= stop:
+            position += len(piece)
+            if position >= stop:
                 break
     return np.concatenate(parts, dtype=np.float32)

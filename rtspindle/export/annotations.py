@@ -33,7 +33,7 @@ def annotations_of(run: Run, *, unblind: bool) -> list[Annotation]:
 
 def notes_on_pulses(run: Run, *, unblind: bool) -> list[str]:
     if is_blinded(run, unblind=unblind):
-        return [BLINDED, *([_NO_TIMES] if has_delays(run) else [])]
+        return [BLINDED, _NO_TIMES] if has_delays(run) else [BLINDED]
     counts = pulses_of(run)["delivery"].value_counts()
     return [
         f"{counts[fate]} active pulse(s) {text}." for fate, text in _NOTES.items() if fate in counts

@@ -43,11 +43,15 @@ def export_bids(
         import mne_bids
     except ImportError:
         raise UserError("BIDS needs a further package. Install it: pip install mne-bids") from None
-    night = Night(run := as_run(folder))
-    if not (subject := subject or night.manifest.subject):
+    run = as_run(folder)
+    night = Night(run)
+    subject = subject or night.manifest.subject
+    if not subject:
         raise UserError("The run does not say who slept. Give a --subject.")
     numbered = re.fullmatch(r"night-(\d+)", run.folder.resolve().name if run.folder else "")
-    names = {"subject": subject, "session": session or (numbered and numbered[1]), "task": task}
+    if numbered and not session:
+        session = numbered[1]
+    names = {"subject": subject, "session": session, "task": task}
     datatype = "ieeg" if night.config.profile == "clinical-seeg" else "eeg"
     labels = {entity: _label(entity, name) for entity, name in names.items() if name}
     place = mne_bids.BIDSPath(
@@ -56,7 +60,8 @@ def export_bids(
     _check_place(Path(root), Path(place.fpath))
     with TemporaryDirectory() as scratch, warnings.catch_warnings(), mne.use_log_level("error"):
         warnings.simplefilter("ignore")  # they are of positions and units that no run knows
-        source_labels, notes = write_edf(run, edf := Path(scratch, "run.edf"), source, unblind)
+        edf = Path(scratch, "run.edf")
+        source_labels, notes = write_edf(run, edf, source, unblind)
         raw = mne.io.read_raw_edf(edf, stim_channel=None)
         raw.set_channel_types(_types(night, source_labels, "seeg" if datatype == "ieeg" else "eeg"))
         if night.manifest.source.live:  # the EDF has local time, which MNE would take for UTC

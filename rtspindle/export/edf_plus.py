@@ -54,7 +54,8 @@ def record_shape(rate_hz: float) -> tuple[int, str]:
     shapes = ((count, f"{float(text):.{7 - text.index('.')}f}"[:8]) for count, text in shapes)
     best, least = (first, "1"), math.inf
     for count, text in shapes:
-        if (error := abs(count / float(text) / rate_hz - 1)) < least:
+        error = abs(count / float(text) / rate_hz - 1)
+        if error < least:
             best, least = (count, text.rstrip("0").rstrip(".")), error
         if least < 1e-12:
             break
@@ -86,11 +87,13 @@ def write_edf_plus(
         padding = Annotation(layout.samples / layout.rate_hz, spare / layout.rate_hz, "BAD_padding")
         annotations = [*annotations, padding]
     # An annotation may be in any record, so they are dealt out evenly, to keep records small.
-    entries, share = [_entry(each) for each in annotations], math.ceil(len(annotations) / records)
+    entries = [_entry(each) for each in annotations]
+    share = math.ceil(len(entries) / records)
     dealt = [b"".join(entries[i : i + share]) for i in range(0, len(entries), share or 1)]
     text_bytes = 2 * math.ceil((24 + max(map(len, dealt), default=0)) / 2)
     file.write(_header(layout, records, count, duration, text_bytes))
-    (lows, highs), steps = layout.limits_uv, layout.steps_uv
+    lows, highs = layout.limits_uv
+    steps = layout.steps_uv
     for index, record in enumerate(_records(blocks, count)):
         levels = (np.clip(np.nan_to_num(record, posinf=0, neginf=0), lows, highs) - lows) / steps
         file.write((np.rint(levels) - _DIGITAL_MAX).astype("<i2").T.tobytes())

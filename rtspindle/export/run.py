@@ -125,7 +125,8 @@ def _survey(signal: Signal, run: Run) -> tuple[Layout, list[str]]:
         finite = np.isfinite(block)
         lows = np.minimum(lows, block.min(axis=0, where=finite, initial=0))
         highs = np.maximum(highs, block.max(axis=0, where=finite, initial=0))
-        holed, samples = holed | ~finite.all(axis=0), samples + len(block)
+        holed |= ~finite.all(axis=0)
+        samples += len(block)
     summary, duration_s = manifest.summary, samples / signal.rate_hz
     if not samples:
         raise UserError(f"{signal.name} has no samples to export.")
@@ -133,10 +134,10 @@ def _survey(signal: Signal, run: Run) -> tuple[Layout, list[str]]:
         raise UserError(f"{signal.name} has changed in length since the run. Run detect again.")
     start = run.start or signal.recording.start
     layout = Layout(signal.labels, signal.rate_hz, samples, lows, highs, start)
+    renamed = labels != np.array(edf_labels(signal.labels))
     faults = {
         "Samples that were not numbers are written as 0 in": holed,
         f"The range leaves steps of more than {_COARSE_UV} µV in": layout.steps_uv > _COARSE_UV,
-        "To fit 16 characters of ASCII, the label is changed for": labels
-        != np.array(edf_labels(signal.labels)),
+        "To fit 16 characters of ASCII, the label is changed for": renamed,
     }
     return layout, [f"{text} {listing(labels[own])}." for text, own in faults.items() if own.any()]

@@ -64,7 +64,8 @@ class NpyRecording(_StoredArrays):
                 f"{path} holds {array.dtype}, shaped {array.shape}. "
                 "It must be real numbers, shaped (samples,) or (samples, channels)."
             )
-        self._path, self._is_turned = path, array.ndim == 2 and array.shape[1] > array.shape[0]
+        self._path = path
+        self._is_turned = array.ndim == 2 and array.shape[1] > array.shape[0]
         array = self._upright(array)
         self._keep([array], [""] * array.shape[1], None)
 
@@ -81,11 +82,8 @@ class MatRecording(_StoredArrays):
     def __init__(self, path: Path) -> None:
         super().__init__(path, ())
         variables = dict(_flattened(_load_mat(path)))
-        signals = {
-            name: value
-            for name, value in variables.items()
-            if _is_signal(value, _SHORTEST_SIGNAL) and _bare(name) not in _TIME_NAMES
-        }
+        long = {k: v for k, v in variables.items() if _is_signal(v, _SHORTEST_SIGNAL)}
+        signals = {k: v for k, v in long.items() if _bare(k) not in _TIME_NAMES}
         if not signals:
             raise UserError(
                 f"{path} has no vector or matrix of {_SHORTEST_SIGNAL} samples or more. "
@@ -93,7 +91,6 @@ class MatRecording(_StoredArrays):
             )
         length = max(max(value.shape) for value in signals.values())
         arrays = {k: self._upright(v) for k, v in signals.items() if max(v.shape) == length}
-        long = [name for name, value in variables.items() if _is_signal(value, _SHORTEST_SIGNAL)]
         if others := [name for name in long if name not in arrays]:
             self.note_on(f"Left out, being times or shorter than the rest: {listing(others)}.")
         self._keep(list(arrays.values()), _labels(arrays, variables), self._rate_hz(variables))

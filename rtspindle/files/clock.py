@@ -41,7 +41,7 @@ def parse_moment(text: str) -> Moment | None:
     if minutes >= 60 or seconds >= 61 or (match["half"] and hours > 12):
         return None
     if match["half"]:
-        hours = hours % 12 + 12 * (match["half"].lower() == "pm")
+        hours = hours % 12 + (12 if match["half"].lower() == "pm" else 0)
     dates = _readings(match["a"], match["b"], match["c"]) if match["a"] else ()
     return Moment(HOUR_S * hours + 60 * minutes + seconds, dates)
 
@@ -55,7 +55,8 @@ def known_start(start: datetime | None) -> datetime | None:
 
 def _readings(first: str, second: str, third: str) -> tuple[date, ...]:
     a, b, c = int(first), int(second), int(third)
-    year = c if len(third) == 4 else c + (1900 if c >= _BLANKED_YEAR % 100 else 2000)
+    century = 1900 if c >= _BLANKED_YEAR % 100 else 2000
+    year = c if len(third) == 4 else century + c
     dates = []
     for parts in [(a, b, c)] if len(first) == 4 else [(year, b, a), (year, a, b)]:
         with suppress(ValueError):

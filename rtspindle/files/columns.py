@@ -264,9 +264,8 @@ class ColumnRecording(Recording):
         if names := [described[c].label or f"column {c + 1}" for c in self._sparse]:
             self.note_on(f"Left out, being on some rows only: {listing(names)}.")
         unused = sorted(set(range(self._width)) - {*self._numeric, *self._sparse})
-        if names := [described[c].label or f"column {c + 1}" for c in unused if c < last] + [
-            described[c].label for c in unused if c >= last and described[c].label
-        ]:
+        labelled_or_inner = [c for c in unused if described[c].label or c < last]
+        if names := [described[c].label or f"column {c + 1}" for c in labelled_or_inner]:
             self.note_on(f"Left out, not being numbers: {listing(names)}.")
         return described
 

@@ -60,15 +60,11 @@ class EdfRecording(Recording):
             raise UserError(f"{path} has data records of more than 1 GB, which cannot be read.")
         self._timekeeper = notes[0] if notes and header[195:197] == b"+D" else None
         self._record_s = self._number(_text(header[244:252]), "record duration")
-        super().__init__(
-            path,
-            [
-                ChannelInfo(
-                    each.fields["label"], each.fields["unit"], each.samples / self._record_s
-                )
-                for each in self._signals
-            ],
-        )
+        channels = [
+            ChannelInfo(each.fields["label"], each.fields["unit"], each.samples / self._record_s)
+            for each in self._signals
+        ]
+        super().__init__(path, channels)
         self._records = self._count_records(number(_text(header[236:244])))
         self.start = edf_start(header)
 

@@ -64,7 +64,8 @@ class PvfsRecording(Recording):
     def __init__(self, path: Path) -> None:
         super().__init__(path, ())
         with self._opened() as system, TemporaryDirectory() as scratch:
-            system.extract("experiment.db3", database := str(Path(scratch, "experiment.db3")))
+            database = str(Path(scratch, "experiment.db3"))
+            system.extract("experiment.db3", database)
             with closing(sqlite3.connect(database)) as connection:
                 listed = connection.execute(_CHANNELS).fetchall()
             files = set(system.get_file_list())
@@ -92,7 +93,8 @@ class PvfsRecording(Recording):
             handles = [system.open_file(each.file) for each in channels]
             try:
                 for start in range(0, length, step):
-                    self.share_read, stop = start / length, min(start + step, length)
+                    self.share_read = start / length
+                    stop = min(start + step, length)
                     pairs = zip(channels, handles, strict=True)
                     samples = [each.samples(handle, start, stop) for each, handle in pairs]
                     yield np.column_stack(samples), channels[0].stamps_s(start, stop)

@@ -11,6 +11,7 @@ from rtspindle.files.pvfs import PvfsRecording
 from rtspindle.files.recording import Recording
 from rtspindle.files.vendors import VendorRecording, vendors_file
 from rtspindle.files.xdf import XdfRecording
+from rtspindle.files.xdf_format import MAGIC
 from rtspindle.text import open_binary
 
 _FORMATS = "EDF, BDF, XDF, text, .npy, .mat, .pvfs, and .cnt, .cdt, .vhdr, .fif and others of MNE's"
@@ -34,7 +35,7 @@ def open_file(
             head = file.read(256)
         if not head:
             raise UserError(f"{path} is empty.")
-    if head.startswith(b"XDF:"):
+    if head.startswith(MAGIC):
         return XdfRecording(path, stream_name, usual)
     if stream_name:
         raise UserError(

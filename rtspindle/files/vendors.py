@@ -60,10 +60,7 @@ class VendorRecording(Recording):
         with self._failures():
             self._raw: Any = self._open(source) if is_file else source
         info, kinds = self._raw.info, self._raw.get_channel_types()
-        units = [
-            "uV" if each["unit"] == _VOLT and kind != "stim" else ""
-            for each, kind in zip(info["chs"], kinds, strict=True)
-        ]
+        units = ["uV" if each["unit"] == _VOLT else "" for each in info["chs"]]
         self._picks = [
             index
             for index, each in enumerate(info["chs"])
@@ -74,7 +71,8 @@ class VendorRecording(Recording):
             raise UserError(f"{self.name} has no channel of voltages. It has: {listing(names)}.")
         if others := [name for index, name in enumerate(names) if index not in self._picks]:
             self.note_on(f"Left out, not being voltages: {listing(others)}.")
-        if bads := [] if is_file else [name for name in names if name in info["bads"]]:
+        bads = [name for name in names if name in info["bads"]]
+        if bads and not is_file:
             self.note_on(f"Marked as bad, and left out unless picked by name: {listing(bads)}.")
             kinds = [
                 "bad" if name in bads else kind for name, kind in zip(names, kinds, strict=True)
@@ -97,8 +95,9 @@ class VendorRecording(Recording):
                 with self._failures():
                     block = self._raw.get_data(picks, start, min(start + step, stop))
                 yield block.T * scales
-            if resume > (stop := max(stop, position)):
-                yield Gap(resume - stop)
+            missing = resume - max(stop, position)  # skips may overlap
+            if missing > 0:
+                yield Gap(missing)
             position = max(resume, position)
 
     def _open(self, path: Path) -> Any:
@@ -156,9 +155,8 @@ def _cnt_bits(path: Path) -> int:
     """In 32-bit samples the upper half hardly moves. In 16-bit ones it is another channel."""
     with open_binary(path) as file:
         header = file.read(_CNT_HEADER_BYTES)
-        (channels,), (end,) = (
-            struct.unpack_from(f, header, at) for f, at in (("<H", 370), ("<I", 886))
-        )
+        (channels,) = struct.unpack_from("<H", header, 370)
+        (end,) = struct.unpack_from("<I", header, 886)
         start = file.seek(_CNT_HEADER_BYTES + _CNT_CHANNEL_BYTES * channels)
         content = file.read(int(np.clip(end - start, 0, 1 << 22)))
     rows = len(content) // (4 * channels)

@@ -94,11 +94,14 @@ class XdfRecording(Recording):
         head, count = [np.empty(0)], 0
         for _, stamps in self._blocks():
             head.append(stamps)
-            if (count := count + len(stamps)) >= _SURVEYED_SAMPLES:
+            count += len(stamps)
+            if count >= _SURVEYED_SAMPLES:
                 break
-        self.share_read, declared_hz = 0, self._header.rate_hz
+        self.share_read = 0
+        declared_hz = self._header.rate_hz
         stamps = np.concatenate(head)[:_SURVEYED_SAMPLES]
-        if len(known := np.flatnonzero(np.abs(stamps) < 1e20)) < 3:
+        known = np.flatnonzero(np.abs(stamps) < 1e20)
+        if len(known) < 3:
             return
         stamps = np.interp(np.arange(known[0], known[-1] + 1), known, stamps[known])
         with np.errstate(all="ignore"):
@@ -107,17 +110,19 @@ class XdfRecording(Recording):
             self._unit_s = by_rate_s or unit_by_size_s(stamps[-1]) or 1.0
             stamps_s = Mender().mend(stamps * self._unit_s)
             self._are_counted = bool(declared_hz) and are_counted(stamps_s, declared_hz)
-            rates_hz = [(rate_of(stamps_s) or [None])[0], overall_rate_hz(stamps_s)]
+            by_steps = rate_of(stamps_s)
+            rates_hz = [overall_rate_hz(stamps_s), by_steps[0] if by_steps else None]
         if self._unit_s != 1:
             self.note_on(f"Its stamps are taken to be in units of {self._unit_s:g} s.")
         is_telling = stamps_s[-1] - stamps_s[0] > _TELLING_S or not declared_hz
-        if is_telling and not self._are_counted:
-            # Jitter raises the first, and losses lower the second. So a rate is wrong only by both.
-            shown_hz = [each for each in reversed(rates_hz) if each and 0 < each < math.inf]
-            self.stamped_hz = min(
-                shown_hz, key=lambda hz: declared_hz and abs(hz - declared_hz), default=None
-            )
-        if self.stamped_hz and not declared_hz:
+        shown_hz = [each for each in rates_hz if each and 0 < each < math.inf]
+        if not shown_hz or not is_telling or self._are_counted:
+            return
+        if declared_hz:
+            # Losses lower the first, and jitter raises the second. So a rate is wrong only by both.
+            self.stamped_hz = min(shown_hz, key=lambda hz: abs(hz - declared_hz))
+        else:
+            self.stamped_hz = shown_hz[0]
             self.note_on(f"It declares no rate, and its stamps show {self.stamped_hz:.5g} Hz.")
             self.channels = tuple(replace(each, rate_hz=self.stamped_hz) for each in self.channels)
 

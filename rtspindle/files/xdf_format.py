@@ -139,10 +139,11 @@ def chunks(file: BinaryIO, size: int | None = None) -> Iterator[Chunk | None]:
         file.seek(position)
         head = file.read(15)
         try:
-            size, offset = _read_length(head, 0)
+            length, offset = _read_length(head, 0)
             tag = Tag(int.from_bytes(head[offset : offset + 2], "little"))
             has_stream = tag not in (Tag.FILE_HEADER, Tag.BOUNDARY)
-            if not 2 + 4 * has_stream <= size <= min(end - position - offset, _LARGEST_CHUNK_BYTES):
+            least = 6 if has_stream else 2
+            if not least <= length <= min(end - position - offset, _LARGEST_CHUNK_BYTES):
                 raise DamageError
         except (DamageError, ValueError):
             yield None
@@ -150,8 +151,8 @@ def chunks(file: BinaryIO, size: int | None = None) -> Iterator[Chunk | None]:
             continue
         if has_stream:
             stream = int.from_bytes(head[offset + 2 : offset + 6], "little")
-            yield Chunk(tag, stream, position + offset + 6, size - 6)
-        position += offset + size
+            yield Chunk(tag, stream, position + offset + 6, length - 6)
+        position += offset + length
 
 
 def content_of(file: BinaryIO, found: Chunk) -> bytes:
@@ -172,8 +173,11 @@ def _stamped(dtype: np.dtype[Any], channels: int) -> np.dtype[np.void]:
 
 
 def _length(value: int) -> bytes:
-    width = 1 if value < 1 << 8 else 4 if value < 1 << 32 else 8
-    return bytes([width]) + value.to_bytes(width, "little")
+    if value < 1 << 8:
+        return struct.pack("<BB", 1, value)
+    if value < 1 << 32:
+        return struct.pack("<BI", 4, value)
+    return struct.pack("<BQ", 8, value)
 
 
 def _read_length(content: bytes, offset: int) -> tuple[int, int]:

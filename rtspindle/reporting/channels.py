@@ -100,14 +100,8 @@ def _maps(night: Night, positions: Mapping[str, Position], lags_ms: Mapping[str,
         rows = density.density(night.run, [*positions], [kind])
         rates = {row["channel"]: row["per_minute"] for row in rows if row["state"] == "nrem"}
         limits = (0, np.nanmax([1, *rates.values()]))
-        _draw_head(
-            axes,
-            positions,
-            rates,
-            f"{plural(kind).capitalize()} in NREM (1/min)",
-            "viridis",
-            limits,
-        )
+        label = f"{plural(kind).capitalize()} in NREM (1/min)"
+        _draw_head(axes, positions, rates, label, "viridis", limits)
     reach_ms = _reach(np.array([lags_ms.get(name, np.nan) for name in positions]))
     label = "Lag of the trough in shared waves (ms)"
     _draw_head(right, positions, lags_ms, label, _LAG_COLOURS, (-reach_ms, reach_ms))
@@ -139,8 +133,9 @@ def _draw_head(
         edgecolors=style.GREY,
         plotnonfinite=True,
     )
-    for name, (x, y) in positions.items() if sparse else ():
-        axes.text(x, y - 0.1, style.short(name), ha="center", va="top", size=8)
+    if sparse:
+        for name, (x, y) in positions.items():
+            axes.text(x, y - 0.1, style.short(name), ha="center", va="top", size=8)
     axes.set(aspect="equal", xlim=(-1.05, 1.05), ylim=(-1.05, 1.12))
     axes.set_axis_off()
     axes.figure.colorbar(dots, ax=axes, label=label, location="bottom", shrink=0.8, pad=0.02)

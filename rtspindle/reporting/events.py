@@ -50,8 +50,11 @@ def timing_blocks(night: Night, signals: Signals) -> Blocks:
     if signals.onset_phases:
         rows = [
             (
-                *(channel, row["spindles"], number(row["phase_deg"])),
-                *(number(row["rayleigh_r"], 2), p_value(row["p"])),
+                channel,
+                row["spindles"],
+                number(row["phase_deg"]),
+                number(row["rayleigh_r"], 2),
+                p_value(row["p"]),
             )
             for channel, row in signals.onset_phases.items()
         ]
@@ -60,8 +63,12 @@ def timing_blocks(night: Night, signals: Signals) -> Blocks:
     if signals.gamma:
         cells = [
             (
-                *(channel, plural(kind), row["events"], number(100 * row["modulation"], 1)),
-                *(number(row["phase_deg"]), p_value(row["p"])),
+                channel,
+                plural(kind),
+                row["events"],
+                number(100 * row["modulation"], 1),
+                number(row["phase_deg"]),
+                p_value(row["p"]),
             )
             for (channel, kind), row in signals.gamma.items()
         ]
@@ -136,9 +143,13 @@ def _distributions(night: Night) -> Picture:
 def _by_channel(night: Night) -> Table:
     rows = [
         (
-            *(row["channel"], plural(row["trial_type"]), f"{row['events']:,}"),
-            *(number(row["per_minute"], 1), number(row["frequency_hz"], 1)),
-            *(number(row["duration_s"], 2), number(row["amplitude_uv"])),
+            row["channel"],
+            plural(row["trial_type"]),
+            f"{row['events']:,}",
+            number(row["per_minute"], 1),
+            number(row["frequency_hz"], 1),
+            number(row["duration_s"], 2),
+            number(row["amplitude_uv"]),
         )
         for row in density.density(night.run, night.channels, [*night.config.detectors])
         if row["state"] == "nrem"

@@ -91,9 +91,8 @@ def _write_page(tables: Tables, windows: Windows, channel: str | None, out: Path
             name: tables[name][tables[name]["block"] == block] for name in ("curves", "subjects")
         }
         picture = _figure(own["curves"], own["subjects"], windows, block)
-        (out / f"responses{'' if block == ALL_BLOCKS else f'-{count}'}.png").write_bytes(
-            picture.png
-        )
+        file = "responses.png" if block == ALL_BLOCKS else f"responses-{count}.png"
+        (out / file).write_bytes(picture.png)
         result.append(picture)
     counts = tables["subjects"].pivot_table("trains", "subject", "group", "max", fill_value=0)
     if tables["subjects"]["block"].nunique() > 1:
@@ -156,13 +155,13 @@ def _draw_subjects(axes: Axes, rows: pd.DataFrame) -> None:
     groups = [group for group in GROUPS[::-1] if group in means]
     places, values = np.arange(len(groups)), means[groups].to_numpy(float)
     if not values.size:
-        return style.leave_empty(axes, "Not measured")
+        style.leave_empty(axes, "Not measured")
+        return
     axes.plot(places, values.T, color=style.GREY, lw=0.8)
     for place, group in enumerate(groups):
         axes.plot([place] * len(values), values[:, place], "o", color=style.COLOURS[group], ms=5)
     axes.set_xticks(places, [group.replace(" ", "\n") for group in groups])
     axes.set_xlim(-0.4, len(groups) - 0.6)
-    return None
 
 
 def _methods(windows: Windows, channel: str | None) -> str:

@@ -22,13 +22,15 @@ _TOTAL = "all three"
 
 
 def blocks(night: Night, folder: Path) -> Blocks:
-    budget, log, live = night.config.budget, current(folder / LOG_FILE), night.run.deliveries
+    budget, log = night.config.budget, current(folder / LOG_FILE)
+    offline = night.run.deliveries is None
     step = 1 + log.stat().st_size // _MOST_PARSED_BYTES if log.is_file() else 0
     panels = {
         "From onset to trigger": _detection_s(night),
         "From sample to publication": _pipeline_s(log, step) if step else {},
     }
-    if not (panels := {title: stages for title, stages in panels.items() if stages}):
+    panels = {title: stages for title, stages in panels.items() if stages}
+    if not panels:
         yield "There were no triggers or messages to time."
         return
     budgets_s = {plural(kind): budget.detection_s(kind) for kind in night.config.detectors}
@@ -52,7 +54,7 @@ def blocks(night: Night, folder: Path) -> Blocks:
     yield (
         f"The amplifier's own delay comes on top. It is set as "
         f"{1000 * night.config.hardware.delay_s:g} ms, and was not measured by this run."
-        + (" Offline, there is no block, transport or processing to time." if live is None else "")
+        + (" Offline, there is no block, transport or processing to time." if offline else "")
     )
 
 

@@ -7,7 +7,7 @@ from rtspindle.config import Config
 from rtspindle.config.detectors import Burst, Downstate, Threshold
 from rtspindle.config.vetoes import Vetoes
 from rtspindle.errors import listing
-from rtspindle.reporting.page import Blocks, band, joined, plural
+from rtspindle.reporting.page import Blocks, band, counted, joined, plural
 from rtspindle.reporting.protocol import protocol_sentences
 
 _SHAPES = {"butterworth": "Butterworth", "chebyshev2": "Chebyshev II", "cosine": "raised-cosine"}
@@ -58,8 +58,8 @@ def _signal(night: Night) -> Iterator[str]:
         how = "from a recording that was replayed over LSL"
     yield (
         f"Events were detected {how} with rtspindle {manifest.software['rtspindle']} (preset "
-        f"{config.preset}, profile {config.profile}), at {origin.rate_hz:g} Hz on {count} "
-        f"channel{'s' * (count > 1)} ({listing(night.channels)}). No decision used a sample that "
+        f"{config.preset}, profile {config.profile}), at {origin.rate_hz:g} Hz on "
+        f"{counted(count, 'channel')} ({listing(night.channels)}). No decision used a sample that "
         "came after it."
     )
     if pairs := sum(bool(each.minus) for each in montage.brain):
@@ -132,11 +132,12 @@ def _burst(kind: str, burst: Burst) -> Iterator[str]:
     if burst.merge_s:
         yield f"Those under {burst.merge_s:g} s apart were merged."
     terms = sum(bool(term.weight) for term in trigger.terms)
-    evidence = (
-        f"a weighted sum of {terms} causal log envelopes" if terms > 1 else "a causal envelope"
-    )
     if trigger.method == "preview":
         evidence = f"the same rule on the signal so far, from an age of {burst.wait_s:g} s"
+    elif terms > 1:
+        evidence = f"a weighted sum of {terms} causal log envelopes"
+    else:
+        evidence = "a causal envelope"
     needed = (
         "" if trigger.confirm is None else f", which had to reach {trigger.confirm:g} to confirm"
     )
@@ -158,7 +159,8 @@ def _level(threshold: Threshold, multiple: float) -> str:
 
 def _edge(threshold: Threshold) -> str:
     edges = [_level(threshold, threshold.edge)] if threshold.edge else []
-    edges += [f"{threshold.edge_fraction:.0%} of its peak"] if threshold.edge_fraction else []
+    if threshold.edge_fraction:
+        edges.append(f"{threshold.edge_fraction:.0%} of its peak")
     return joined(edges)
 
 
@@ -209,6 +211,6 @@ def _departures(night: Night) -> Iterator[str]:
     if len(given_s) and night.config.gate.method != "given":
         yield f"Sleep stages were given from outside, first at {given_s.iloc[0]:.0f} s."
     if resumed := len(manifest.resumed):
-        yield f"The run was interrupted and resumed {resumed} time{'s' * (resumed > 1)}."
+        yield f"The run was interrupted and resumed {counted(resumed, 'time')}."
     if omitted := [note for note in manifest.notes if any(each in note for each in _OMISSIONS)]:
         yield " ".join(omitted)

@@ -91,8 +91,12 @@ def blocks(night: Night, signals: Signals) -> Blocks:
 def _figure(night: Night, signals: Signals, total_s: float) -> Picture:
     kinds = [*night.config.detectors]
     run, has_stages = night.run, not night.run.stages.empty
-    heights = [2.6] * bool(signals.spectrogram) + [1.1] * (1 + has_stages) + [0.7] * len(kinds)
-    figure, (unit_s, label) = style.new_figure(sum(heights) + 0.5), style.time_unit(total_s)
+    heights = [2.6] if signals.spectrogram else []
+    if has_stages:
+        heights.append(1.1)
+    heights += [1.1] + [0.7] * len(kinds)  # the gate, and each kind's density
+    figure = style.new_figure(sum(heights) + 0.5)
+    unit_s, label = style.time_unit(total_s)
     rows = [*figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights).flat]
     rows[-1].set(xlim=(0, total_s / unit_s), xlabel=label)
     caption = ""

@@ -92,6 +92,10 @@ def plural(kind: str) -> str:
     return kind.replace("_", " ") + "s"
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}s" if count > 1 else f"{count} {noun}"
+
+
 def joined(parts: Iterable[str], word: str = "and") -> str:
     *first, last = [*parts] or [""]
     return f"{', '.join(first)} {word} {last}" if first else last

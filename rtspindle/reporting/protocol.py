@@ -6,7 +6,7 @@ from rtspindle.analysis.night import Night
 from rtspindle.config.protocol import Conditions, Protocol
 from rtspindle.config.rule import Rule
 from rtspindle.errors import listing
-from rtspindle.reporting.page import band, joined
+from rtspindle.reporting.page import band, counted, joined
 from rtspindle.reporting.stimuli import delivered_pulses
 
 _CUES = {
@@ -29,11 +29,15 @@ def protocol_sentences(night: Night, *, blinded: bool) -> Iterator[str]:
         yield f"Blocks took turns{order}: {turns}."
     for rule in protocol.rules:
         yield from _rule(rule, protocol)
-    yield from (*_limits(protocol), *_stimuli(protocol))
+    yield from _limits(protocol)
+    yield from _stimuli(protocol)
     if requests := int((night.run.commands["trial_type"] == "request").sum()):
-        yield f"A stimulus was asked for from outside {requests} time{'s' * (requests > 1)}."
+        yield f"A stimulus was asked for from outside {counted(requests, 'time')}."
     yield f"Each pulse was decided at least {1000 * _least_lead_s(night):g} ms ahead."
-    yield from ["[The conditions are blinded.]"] if blinded else _outcome(night, protocol)
+    if blinded:
+        yield "[The conditions are blinded.]"
+    else:
+        yield from _outcome(night, protocol)
 
 
 def _rule(rule: Rule, protocol: Protocol) -> Iterator[str]:

@@ -24,9 +24,8 @@ def blocks(night: Night) -> Blocks:
         yield _flagged(night)
     else:
         yield "No channel was flagged."
-    commands = run.commands[~run.commands["trial_type"].isin(["hold", "release", "lead"])].fillna(
-        ""
-    )
+    is_routine = run.commands["trial_type"].isin(["hold", "release", "lead"])
+    commands = run.commands[~is_routine].fillna("")
     if holds := (run.commands["trial_type"] == "hold").sum():
         yield f"Times that samples came too late to stimulate on: {holds:,}."
     if len(commands):
@@ -40,7 +39,8 @@ def blocks(night: Night) -> Blocks:
 def _timeline(night: Night, gaps: pd.DataFrame) -> Picture:
     by_channel = night.run.flags.groupby("channel", sort=False)
     rows = {str(name): own for name, own in by_channel}
-    unit_s, label = style.time_unit(total_s := duration_s(night))
+    total_s = duration_s(night)
+    unit_s, label = style.time_unit(total_s)
     figure = style.new_figure(min(6, 1 + 0.22 * len(rows)))
     axes = figure.subplots()
     for row, own in enumerate(rows.values()):
@@ -57,7 +57,8 @@ def _timeline(night: Night, gaps: pd.DataFrame) -> Picture:
 
 def _flagged(night: Night) -> Table:
     totals = night.run.flags.groupby(["channel", "trial_type"])["duration"].agg(["size", "sum"])
-    worst, total_s = totals.sort_values("sum", ascending=False).reset_index(), duration_s(night)
+    worst = totals.sort_values("sum", ascending=False).reset_index()
+    total_s = duration_s(night)
     rows = [
         (channel, flag, f"{count:,}", length(time_s), number(100 * time_s / total_s, 1))
         for channel, flag, count, time_s in worst.itertuples(index=False)

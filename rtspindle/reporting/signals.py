@@ -123,10 +123,12 @@ def _shown_channels(night: Night, cueing: Sequence[str]) -> list[str]:
 
 def _add_channel(signals: Signals, night: Night, channel: str, traces: Traces) -> None:
     track, rate_hz, config = traces.load_mean([channel]), traces.mean_rate_hz, night.config
-    if is_first := channel == signals.channels[0]:
+    is_first = channel == signals.channels[0]
+    if is_first:
         signals.spectrogram = _spectrogram(track, math.ceil(signals.duration_s * rate_hz), rate_hz)
     for kind, detector in config.detectors.items():
-        if (events := night.events(channel, kind)).empty:
+        events = night.events(channel, kind)
+        if events.empty:
             continue
         onsets_s = events["onset"].to_numpy(float)
         if kind != "downstate" and rate_hz >= coupling.HIGH_GAMMA_HZ[1] / coupling.HIGHEST_SHARE:
@@ -185,7 +187,13 @@ def _examples(track: Track, events: pd.DataFrame) -> list[Example]:
 
 def _spectrogram(track: Track, count: int, rate_hz: float) -> Spectrogram | None:
     """Each column is the mean power of the sound windows in it."""
-    width = round(rate_hz * (4 if count > 1200 * rate_hz else 2 if count > 60 * rate_hz else 1))
+    if count > 1200 * rate_hz:
+        window_s = 4
+    elif count > 60 * rate_hz:
+        window_s = 2
+    else:
+        window_s = 1
+    width = round(window_s * rate_hz)
     if count < 2 * width:
         return None
     step = int(np.clip(count // _COLUMNS, 1, width // 2))
@@ -196,7 +204,8 @@ def _spectrogram(track: Track, count: int, rate_hz: float) -> Spectrogram | None
     power, counts = np.zeros((len(firsts), shown.sum())), np.zeros((len(firsts), 1))
     for trace in track:
         windows = trace.bins(width, step)[:, None] + np.arange(width)
-        if len(windows := windows[trace.sound[windows].all(axis=1)]):
+        windows = windows[trace.sound[windows].all(axis=1)]
+        if len(windows):
             columns = np.searchsorted(firsts, trace.start + windows[:, 0], "right") - 1
             each = signal.periodogram(trace.uv[windows], rate_hz, "hann")[1]
             np.add.at(power, columns, each[:, shown])

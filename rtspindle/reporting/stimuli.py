@@ -90,22 +90,25 @@ def _landings(night: Night, signals: Signals) -> Blocks:
         if not signals.problem:
             yield "No pulse landed on a clean signal, so there is no phase or response to show."
         return
-    yield (
-        "The figures use each train's first pulse, on the channel or mean that gave its cue. "
-        + (
+    if night.run.deliveries is None:
+        times = (
             "The times are those of stimuli.tsv. This run was offline and played nothing, so it "
             "cannot have caused a difference between active and sham."
-            if night.run.deliveries is None
-            else "Active pulses are those that deliveries.tsv has as delivered, at its times. "
+        )
+    else:
+        times = (
+            "Active pulses are those that deliveries.tsv has as delivered, at its times. "
             "Sham ones are at the times of stimuli.tsv."
         )
+    yield (
+        "The figures use each train's first pulse, on the channel or mean that gave its cue. "
+        f"{times}"
     )
     rules = night.config.protocol.rules if night.config.protocol else ()
     for rule in {each.name: each for each in rules}.values():
         groups = {name: own for name in GROUPS if (own := signals.landings.get((rule.name, name)))}
-        if not (
-            phases := {name: np.array(own.phases) for name, own in groups.items() if own.phases}
-        ):
+        phases = {name: np.array(own.phases) for name, own in groups.items() if own.phases}
+        if not phases:
             continue
         if len(rules) > 1:
             yield f"In the block {rule.name}:"
@@ -138,7 +141,8 @@ def _shares(phases: Floats) -> Floats:
 def _draw_phases(
     axes: Axes, group: str, phases: Floats, target_deg: float | None, rim: float
 ) -> None:
-    mean, look = np.exp(1j * phases).mean(), {"color": style.COLOURS[group], "edgecolor": "white"}
+    mean = np.exp(1j * phases).mean()
+    look = {"color": style.COLOURS[group], "edgecolor": "white"}
     axes.bar(_PHASE_EDGES[:-1], _shares(phases), _PHASE_EDGES[1], align="edge", alpha=0.8, **look)
     axes.plot([np.angle(mean)] * 2, (0, rim * abs(mean)), color=style.INK, lw=2.2)
     if target_deg is not None:

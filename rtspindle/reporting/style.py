@@ -1,5 +1,6 @@
 """How the figures look. The colours are Okabe and Ito's, which survive colour-blindness."""
 
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -54,7 +55,8 @@ def new_figure(height_in: float) -> Figure:
 
 
 def picture(figure: Figure, caption: str) -> Picture:
-    figure.savefig(png := BytesIO(), format="png", metadata={"Software": None})
+    png = BytesIO()
+    figure.savefig(png, format="png", metadata={"Software": None})
     return Picture(png.getvalue(), caption)
 
 
@@ -66,7 +68,7 @@ def short(label: str) -> str:
 
 def channel_ticks(names: Sequence[str], most: int = 32) -> tuple[range, list[str]]:
     """Places and labels, for as many of the channels as fit."""
-    step = -(-len(names) // most)
+    step = math.ceil(len(names) / most)
     return range(0, len(names), step), [short(name) for name in names[::step]]
 
 
@@ -77,7 +79,10 @@ def leave_empty(axes: Axes, why: str) -> None:
 
 def time_unit(duration_s: float) -> tuple[float, str]:
     """The seconds in a unit that suits a night of this length, and the axis's label."""
-    unit_s, name = (
-        (3600, "h") if duration_s > 10800 else (60, "min") if duration_s > 180 else (1, "s")
-    )
+    if duration_s > 3 * 3600:
+        unit_s, name = 3600, "h"
+    elif duration_s > 3 * 60:
+        unit_s, name = 60, "min"
+    else:
+        unit_s, name = 1, "s"
     return unit_s, f"Time from the first sample ({name})"

@@ -23,7 +23,9 @@ def blocks(night: Night) -> Blocks:
     if night.manifest.summary and (tuned := night.manifest.summary.tuning):
         cells = [
             (
-                *(plural(kind), _percent(each.wanted), _percent(each.precision)),
+                plural(kind),
+                _percent(each.wanted),
+                _percent(each.precision),
                 f"{_percent(each.untuned_recall)} → {_percent(each.recall)}",
                 f"{_ms(each.untuned_delay_s)} → {_ms(each.delay_s)}",
             )

@@ -93,7 +93,8 @@ def simulate(
     rate_hz, brain = rate_hz or rig.rate_hz, rig.labels[:channels]
     config, spans = load_config(profile), tuple(_lay_out(stages, duration_s, rig))
     times = np.arange(round(duration_s * rate_hz)) / rate_hz
-    samples = np.empty((len(times), len(brain) + rig.has_emg), np.float32)
+    labels = (*brain, "EMG") if rig.has_emg else brain
+    samples = np.empty((len(times), len(labels)), np.float32)
 
     used = {"wake", "nrem", "rem", *(stage for stage, _, _ in spans)}
     shares = {stage: _share(stage, spans, times) for stage in rig.spectra if stage in used}
@@ -121,7 +122,7 @@ def simulate(
     samples += (mains_uv * np.sin(2 * np.pi * rig.mains_hz * times))[:, None]
     if rail_uv := config.hardware.rail_uv:
         np.clip(samples, -rail_uv, rail_uv, out=samples)
-    return Night(samples, rate_hz, brain + ("EMG",) * rig.has_emg, spans, tuple(events), artifacts)
+    return Night(samples, rate_hz, labels, spans, tuple(events), artifacts)
 
 
 def _amplify(

@@ -117,9 +117,8 @@ class StandIn:
         units, form = [bridge.units] * self.channels, bridge.samples.dtype.name
         info = describe_stream(self.name, bridge.labels, units, self.rate_hz, form)
         if bridge.count_uv:
-            info.desc().append_child("settings").append_child_value(
-                "Resolusion", str(bridge.count_uv)
-            )
+            settings = info.desc().append_child("settings")
+            settings.append_child_value("Resolusion", str(bridge.count_uv))
         outlet = pylsl.StreamOutlet(info)
         while not outlet.wait_for_consumers(0.2):
             pass
@@ -145,7 +144,6 @@ class StandIn:
             elif number % 4 == 1:  # a radio's drop-out comes as missing, held, zero or NaN samples
                 continue
             else:
-                block = np.broadcast_to(
-                    {2: held, 3: held * 0, 0: held * np.nan}[int(number) % 4], block.shape
-                ).copy()
+                filling = {2: held, 3: held * 0, 0: held * np.nan}[int(number) % 4]
+                block = np.broadcast_to(filling, block.shape).copy()
             yield start / self.rate_hz, block

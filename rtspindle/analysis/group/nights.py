@@ -38,7 +38,8 @@ def measure_night(run: Run, folder: Path, windows: Windows, channel: str | None)
     """Of each train that was given, or was sham."""
     night, trains = Night(run), comparable_trains(pulses_of(run))
     assert night.served.protocol
-    channel = channel and find_label(channel, night.channels, str(folder))
+    if channel:
+        channel = find_label(channel, night.channels, str(folder))
     block = trains["trial_type"] if night.served.protocol.blocks else ALL_BLOCKS
     trains = trains.assign(subject=manifest_of(run).subject, run=str(folder), block=block)
     with ExitStack() as stack:

@@ -8,14 +8,14 @@ from numpy.typing import NDArray
 from scipy import stats
 
 from rtspindle.analysis.measures import Row
-from rtspindle.analysis.pulses import GROUPS
+from rtspindle.analysis.pulses import ACTIVE, RANDOM_DELAY, SHAM
 from rtspindle.analysis.reference.channel import Floats
 from rtspindle.analysis.responses import MEASURES, TIMES_S
 
 LEAST_TRAINS = 5
 """With fewer in a condition, a subject's mean would be mostly noise."""
 
-_ACTIVE, _CONTROLS = GROUPS[0], GROUPS[:0:-1]
+_CONTROLS = (SHAM, RANDOM_DELAY)
 _CELL = ["block", "group", "subject"]
 
 
@@ -33,7 +33,8 @@ def effects(subjects: pd.DataFrame) -> pd.DataFrame:
 
 def holm(p: Floats) -> Floats:
     """A NaN is no test, and stays one."""
-    order, adjusted = np.argsort(p)[: np.isfinite(p).sum()], np.full(len(p), np.nan)
+    order = np.argsort(p)[: np.isfinite(p).sum()]
+    adjusted = np.full(len(p), np.nan)
     adjusted[order] = np.minimum(np.maximum.accumulate(p[order] * np.arange(len(order), 0, -1)), 1)
     return adjusted
 
@@ -48,9 +49,9 @@ def curves(trains: pd.DataFrame, each: Mapping[str, NDArray[np.float32]]) -> pd.
         means = cells.mean()[cells.size() >= LEAST_TRAINS]
         for block, own in means.groupby("block"):
             groups = {str(group): rows.droplevel([0, 1]) for group, rows in own.groupby("group")}
-            for control in _CONTROLS if _ACTIVE in groups else ():
-                if control in groups:
-                    groups[f"{_ACTIVE} - {control}"] = (groups[_ACTIVE] - groups[control]).dropna()
+            for control in _CONTROLS:
+                if ACTIVE in groups and control in groups:
+                    groups[f"{ACTIVE} - {control}"] = (groups[ACTIVE] - groups[control]).dropna()
             names = {"block": block, "curve": name, "time_s": TIMES_S}
             parts += [
                 pd.DataFrame(names | {"group": group} | _interval(rows.to_numpy(float)))
@@ -64,14 +65,15 @@ def _effects(subjects: pd.DataFrame) -> Iterator[Row]:
     for (block, measure), own in subjects.groupby(["block", "measure"]):
         means = own.pivot(index="subject", columns="group", values="mean")
         for control in _CONTROLS:
-            pairs = means.reindex(columns=[_ACTIVE, control]).dropna().to_numpy(float)
+            pairs = means.reindex(columns=[ACTIVE, control]).dropna().to_numpy(float)
             if len(pairs):
                 yield {"block": block, "measure": measure, "control": control} | _paired(pairs)
 
 
 def _paired(pairs: Floats) -> Row:
     differences, count = pairs[:, 0] - pairs[:, 1], len(pairs)
-    interval, (active, baseline) = _interval(differences), pairs.mean(axis=0)
+    interval = _interval(differences)
+    active, baseline = pairs.mean(axis=0)
     spread = differences.std(ddof=1) if count > 1 else 0
     dz = differences.mean() / spread if spread else np.nan
     p = 2 * stats.t.sf(abs(dz) * np.sqrt(count), count - 1) if spread else np.nan

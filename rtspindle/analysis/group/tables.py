@@ -88,13 +88,12 @@ def _chosen(runs: Mapping[Path, Run], notes: list[str]) -> dict[Path, Run]:
             (f for f, other in chosen.items() if manifest_of(other).run == manifest_of(run).run),
             None,
         )
-        faults = {
-            "has no pulses": folder not in stimulated,
-            "was made offline and played nothing": any_live and not manifest_of(run).source.live,
-            f"is a copy of {twin}": twin,
-        }
-        if fault := next((text for text, holds in faults.items() if holds), None):
-            notes.append(f"{folder} {fault}, so it is left out.")
+        if folder not in stimulated:
+            notes.append(f"{folder} has no pulses, so it is left out.")
+        elif any_live and not manifest_of(run).source.live:
+            notes.append(f"{folder} was made offline and played nothing, so it is left out.")
+        elif twin:
+            notes.append(f"{folder} is a copy of {twin}, so it is left out.")
         else:
             chosen[folder] = run
     if chosen and not any_live:

@@ -53,8 +53,10 @@ def onset_phase(track: Track, onsets_s: Floats) -> Rows:
 
 def gamma_before_onset(track: Track, spindles: Floats, band_hz: Band) -> Rows:
     """Against every stretch of NREM of the same length that no spindle touches or follows."""
+    if not len(spindles):
+        return
     before, others, rising, rate_hz = Moments(), Moments(), Moments(), np.nan
-    for trace in track if len(spindles) else ():
+    for trace in track:
         rate_hz, onsets_s = trace.rate_hz, trace.take(spindles[:, 0])
         envelope = np.abs(_analytic(trace.uv, rate_hz, band_hz, order=8))
         before.add(envelope[sound_windows(trace, onsets_s - _BEFORE_S, _BEFORE_S)].mean(axis=1))
@@ -107,8 +109,10 @@ def phase_amplitude(track: Track, onsets_s: Floats, band_hz: Band, seed: int) ->
         parts.append(fft.ifft(spectra) / windows.shape[1])
     if gamma.count < 2:
         return
-    count, width = (vectors := np.concatenate(parts)).shape
-    observed, rng, rows = vectors[:, 0].mean(), np.random.default_rng(seed), np.arange(count)
+    vectors = np.concatenate(parts)
+    count, width = vectors.shape
+    observed = vectors[:, 0].mean()
+    rng, rows = np.random.default_rng(seed), np.arange(count)
     null = np.abs(
         [vectors[rows, rng.integers(width, size=count)].mean() for _ in range(_PERMUTATIONS)]
     )

@@ -31,11 +31,8 @@ def density(run: Run, channels: Sequence[str], kinds: Sequence[str]) -> Rows:
                 if len(own) or state in ("nrem", "not_nrem"):
                     names = {"channel": channel, "trial_type": kind, "state": state}
                     total = totals.get((channel, kind), 0)
-                    yield (
-                        names
-                        | _describe(own, time_s)
-                        | {"share": len(own) / total if total else np.nan}
-                    )
+                    share = len(own) / total if total else np.nan
+                    yield names | _describe(own, time_s) | {"share": share}
 
 
 def sigma_bins(track: Track, onsets_s: Floats, band_hz: Band) -> Rows:

@@ -55,7 +55,8 @@ def before_rem(onsets_s: Floats, stages: pd.DataFrame) -> Rows:
     next_rem_s = rem_s[np.searchsorted(rem_s, ends_s - 1e-3)]
     leads = next_rem_s <= np.minimum(ends_s + _INTO_REM_S, np.append(starts_s[1:], np.inf))
     last = np.column_stack([np.maximum(starts_s, ends_s - _BEFORE_REM_S), ends_s])[leads]
-    (before, before_s), (total, total_s) = (_within(onsets_s, each) for each in (last, nrem))
+    before, before_s = _within(onsets_s, last)
+    total, total_s = _within(onsets_s, nrem)
     if total and 0 < before_s < total_s:
         yield {
             "transitions": len(last),

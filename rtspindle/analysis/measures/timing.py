@@ -124,9 +124,8 @@ def _has_within(
     times_s: Floats, others_s: Floats, from_s: float, until_s: float
 ) -> NDArray[np.bool_]:
     others_s = np.sort(others_s)
-    return np.searchsorted(others_s, times_s + from_s) < np.searchsorted(
-        others_s, times_s + until_s
-    )
+    firsts = np.searchsorted(others_s, times_s + from_s)
+    return firsts < np.searchsorted(others_s, times_s + until_s)
 
 
 def _p(one: int, other: int) -> float:

@@ -67,7 +67,9 @@ class Channel:
     def in_nrem(self, values: Floats, at: NDArray[np.intp] | None = None) -> Floats:
         """Those in all the recording's NREM: of every sample, or of the ones `at` some places."""
         own = values[self.nrem] if at is None else values[at[self.nrem[at]]]
-        return self.pool.exchange(own, self.pool.step if at is None else 1) if self.pool else own
+        if not self.pool:
+            return own
+        return self.pool.exchange(own, self.pool.step if at is None else 1)
 
     def supports(self, rule: str, least_rate_hz: float) -> bool:
         """Whether the rate is enough for a rule. If not, that is noted."""

@@ -5,7 +5,7 @@ Most are only put into the shape of a plain table. Sirenia's and YASA's tables a
 
 import json
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import pairwise
@@ -41,9 +41,12 @@ class Request:
 def read_export(asked: Request, text: str) -> Reading | None:
     """None if the text is of none of these programs."""
     lines = [(at, line.strip(" ")) for at, line in enumerate(text.split("\n"), 1) if line.strip()]
-    readers: tuple[Callable[[Request, list[tuple[int, str]]], Reading | None], ...]
-    readers = (_yasa_json, _remlogic, _domino, _accusleep_csv, _visbrain_codes, _visbrain_ends)
-    return next(filter(None, (read(asked, lines) for read in readers)), None) if lines else None
+    if not lines:
+        return None
+    for read in (_yasa_json, _remlogic, _domino, _accusleep_csv, _visbrain_codes, _visbrain_ends):
+        if reading := read(asked, lines):
+            return reading
+    return None
 
 
 def read_accusleep_mat(asked: Request) -> Reading:
@@ -120,10 +123,9 @@ def _domino(asked: Request, lines: list[tuple[int, str]]) -> Reading | None:
     rows = []
     for at, line in lines[first:]:
         time, stage, *_ = (cell.strip() for cell in (*re.split("[;\t]", line), ""))
-        rows.append(
-            (at, [time, "artefact" if stage == "A" else stage, *(rate.groups() if rate else ())])
-        )
-    return asked.table(["onset", "stage", "duration"][: 2 + bool(rate)], rows)
+        cells = [time, "artefact" if stage == "A" else stage]
+        rows.append((at, [*cells, rate[1]] if rate else cells))
+    return asked.table(["onset", "stage", "duration"] if rate else ["onset", "stage"], rows)
 
 
 def _accusleep_csv(asked: Request, lines: list[tuple[int, str]]) -> Reading | None:
@@ -134,7 +136,7 @@ def _accusleep_csv(asked: Request, lines: list[tuple[int, str]]) -> Reading | No
     if "brain state" not in names or find_columns(titles, {"time": [ONSET, TIME, "epoch"]}):
         return None
     place = names.index("brain state")
-    return _accusleep(asked, ["".join(cells[place : place + 1]) for cells in rows])
+    return _accusleep(asked, [cells[place] if place < len(cells) else "" for cells in rows])
 
 
 def _accusleep(asked: Request, codes: list[str]) -> Reading:

@@ -65,7 +65,8 @@ class Scoring:
         for at_s in sorted(filter(math.isfinite, {*gates, *names})):
             new = Stage(gates.get(at_s, now.nrem), names.get(at_s, now.stage))
             if new != now:
-                commands.append((at_s, now := new))
+                commands.append((at_s, new))
+                now = new
         return commands
 
     def notes(self, duration_s: float | None) -> list[str]:
@@ -79,9 +80,9 @@ class Scoring:
                 f"{self.name} does not fit: it starts at {first_s:g} s, after the recording's end "
                 f"at {duration_s:g} s. Is it of another night? If not, place it with --offset.",
             ]
-        if abs(excess_s) <= max(_MISFIT_SHARE * duration_s, _MISFIT_S) or (
-            self.is_open_ended and self.end_s > duration_s / 10 and excess_s < 0
-        ):
+        is_as_long = abs(excess_s) <= max(_MISFIT_SHARE * duration_s, _MISFIT_S)
+        last_stage_runs_on = self.is_open_ended and self.end_s > duration_s / 10 and excess_s < 0
+        if is_as_long or last_stage_runs_on:
             return self.assumptions
         return [
             *self.assumptions,
@@ -115,10 +116,10 @@ class Hypnogram:
         if self.offset_s is not None and not abs(self.offset_s) < LONGEST_S:
             raise UserError(f"--offset must be seconds into the recording, not {self.offset_s:g}.")
         # Plain types, whatever was passed: these go into run.json.
-        object.__setattr__(self, "epoch_s", self.epoch_s and float(self.epoch_s))
-        object.__setattr__(
-            self, "offset_s", None if self.offset_s is None else float(self.offset_s)
-        )
+        if self.epoch_s is not None:
+            object.__setattr__(self, "epoch_s", float(self.epoch_s))
+        if self.offset_s is not None:
+            object.__setattr__(self, "offset_s", float(self.offset_s))
         object.__setattr__(self, "nrem", self._named())
 
     def changes(self) -> list[tuple[float, bool]]:
@@ -156,8 +157,9 @@ class Hypnogram:
         return Scoring(self.name, changes, end_s, is_open_ended, notes, stages, nrem)
 
     def _named(self) -> tuple[str, ...]:
-        many = isinstance(self.nrem, Iterable) and not isinstance(self.nrem, str)
-        names = self.nrem if many and isinstance(self.nrem, Iterable) else str(self.nrem).split(",")
+        names = self.nrem
+        if isinstance(names, str) or not isinstance(names, Iterable):
+            names = str(names).split(",")
         return tuple(name for each in names if (name := str(each).strip()))
 
     def _reading(self, notes: list[str]) -> Reading:
@@ -173,7 +175,8 @@ class Hypnogram:
         asked = Request(path, self.epoch_s, known, bool(named), notes)
         if head.startswith(b"MATLAB "):
             return read_accusleep_mat(asked)
-        if (text := read_small(path)).lstrip().startswith("<"):
+        text = read_small(path)
+        if text.lstrip().startswith("<"):
             return read_xml(path, text)
         return read_export(asked, text) or StageTable(path, self.epoch_s, known, notes).read()
 
@@ -209,7 +212,8 @@ class Hypnogram:
             return NREM
         has_codes = any(is_code(stage) for stage in stages - KNOWN)
         found = {name: _meanings(name, has_codes) & stages for name in self._named()}
-        if not (nrem := set[str]().union(*found.values())):
+        nrem = {stage for own in found.values() for stage in own}
+        if not nrem:
             raise UserError(
                 f"{path} has none of the --nrem stages. It has: {listing(sorted(stages))}."
             )

@@ -133,8 +133,8 @@ class StageTable:
             places["stage"] = spare.pop()
         if self._titles and "stage" not in places:
             raise UserError(f'No column of {self._path} is clearly the stage. Name it "stage".')
-        for line, cells in self._filled if self._titles else ():
-            if len(cells) > len(self._titles):
+        for line, cells in self._filled:
+            if self._titles and len(cells) > len(self._titles):
                 raise UserError(f"{self._path}, line {line} has more columns than have titles.")
         first = self._filled[0][1]
         numeric = [p for p in spare if p < len(first) and re.match(r"\d", first[p])]
@@ -195,8 +195,10 @@ class StageTable:
 
     def _clock(self, role: str) -> list[Moment] | None:
         """A column's times of day, if its first is one."""
-        cells = [(n, self._cell(cells, role)) for n, cells in self._filled if role in self._places]
-        if not cells or not parse_moment(cells[0][1]):
+        if role not in self._places:
+            return None
+        cells = [(line, self._cell(cells, role)) for line, cells in self._filled]
+        if not parse_moment(cells[0][1]):
             return None
         moments = []
         for line, cell in cells:
@@ -240,8 +242,9 @@ class StageTable:
     def _by_time(self) -> list[tuple[float, float]]:
         places = self._places
         if "onset" not in places:
-            ends_s = self._times_s("end") if "end" in places else None
-            return list(pairwise([0.0, *(ends_s or accumulate(self._times_s("duration")))]))
+            if "end" in places:
+                return list(pairwise([0.0, *self._times_s("end")]))
+            return list(pairwise([0.0, *accumulate(self._times_s("duration"))]))
         onsets_s = self._times_s("onset")
         if "duration" in places:
             ends_s = [a + b for a, b in zip(onsets_s, self._times_s("duration"), strict=True)]
@@ -329,14 +332,14 @@ def _rejoin_moment(cells: list[str]) -> list[str]:
 
 def _rejoin_stage(cells: list[str]) -> list[str]:
     """Where spaces separate the columns, `Sleep stage 2` has been cut in three."""
-    start = len(cells) - 2
-    if start >= 0 and [cell.lower() for cell in cells[start:]] == ["non", "rem"]:
-        return [*cells[:start], "non rem"]
-    if start >= 0 and cells[-1].lower() == "stage" and cells[start].lower() == "sleep":
-        return [*cells[:start], "sleep stage"]
-    if start >= 0 and [cell.lower() for cell in cells[start:]] == ["movement", "time"]:
-        return [*cells[:start], "movement time"]
-    if start < 0 or cells[start].lower() != "stage" or len(cells[-1]) > 3 or cells[-1] == "end":
+    if len(cells) < 2:
         return cells
-    start -= start > 0 and cells[start - 1].lower() == "sleep"
+    start = len(cells) - 2
+    last_two = [cell.lower() for cell in cells[start:]]
+    if last_two in (["non", "rem"], ["sleep", "stage"], ["movement", "time"]):
+        return [*cells[:start], " ".join(last_two)]
+    if last_two[0] != "stage" or len(cells[-1]) > 3 or cells[-1] == "end":
+        return cells
+    if start > 0 and cells[start - 1].lower() == "sleep":
+        start -= 1
     return [*cells[:start], " ".join(cells[start:])]

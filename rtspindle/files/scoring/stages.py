@@ -47,7 +47,9 @@ def stage_key(stage: str) -> str:
     bare = _DRESSING.sub("", joined) or joined or stage.strip()
     for spelling, usual in _SPELLINGS.items():
         bare = bare.replace(spelling, usual)
-    return "sws" if _THREE_OR_FOUR.fullmatch(bare) else f"s{bare}" if bare.isdigit() else bare
+    if _THREE_OR_FOUR.fullmatch(bare):
+        return "sws"
+    return f"s{bare}" if bare.isdigit() else bare
 
 
 def stage_name(key: str, is_nrem: bool) -> StageName:
