@@ -170,6 +170,7 @@ class Watch:
         if not before or before["run"] != run:
             if self._scope:
                 self._scope.close()
+                self._scope = None  # in case that the next cannot be made
             self._scope = Scope(run, announced(self._endpoint, health["traces"]), self._keys)
             before = None
         # The moment at which a count rises would mark a blinded pulse as well as a line does.

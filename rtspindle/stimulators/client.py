@@ -214,6 +214,8 @@ class Stimulator:
             self._receive(min(left_s, _POLL_S))
         while self._receive(0):  # a disarm may be queued behind other messages
             pass
+        if not self._link or self._link.run != pulse["run"]:  # another run has taken its place
+            return "no_heartbeat"
         objections = {
             **self._interruptions(pulse),
             "late": pulse["late"],

@@ -73,10 +73,10 @@ class Link:
                 except UserError:
                     if self._closing:
                         return
+                    self._wake.wait(_CHECK_IN_S / 10)
+                    continue
                 if not self._closing and len(self._trips) >= _FIRST_TRIPS:
                     self._wake.wait(_CHECK_IN_S)
-                elif not self._trips:
-                    self._wake.wait(_CHECK_IN_S / 10)
 
     def _check_in(self) -> None:
         """Reports stay until they are answered, so that a pause of the run loses none."""

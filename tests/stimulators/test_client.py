@@ -229,3 +229,20 @@ def test_of_several_outputs_the_others_fire_as_the_slowest_leaves_or_not_at_all(
     assert (both.deliver({}, 7, 8), both.fell_short) == (7.001, True)
     sound.works = False
     assert (both.deliver({}, 9, 10), len(line.dues_s)) == (None, 2)
+
+
+def test_a_waiting_pulse_is_dropped_once_another_run_has_taken_the_endpoint(script):
+    script.free.clear()
+    script.pulse("busy")
+    until(lambda: script.fired)
+    script.pulse("old", in_s=1.5)
+    with (
+        closing(Server()) as server,
+        closing(ControlSocket(server, "tcp://127.0.0.1:*", "run-2")) as control,
+    ):
+        control.serve(script._answer)
+        script.publisher.run_id, script.control = "run-2", control
+        script.beat()
+        script.free.set()
+        until(lambda: script.pulse("new") and "new" in dict(script.fired))
+    assert "old" not in dict(script.fired)
