@@ -73,6 +73,12 @@ class Trigger(Settings):
         0, le=1, description="How strongly split terms favour the subject's own frequencies."
     )
 
+    @model_validator(mode="after")
+    def _some_term_speaks_for_a_burst(self) -> Self:
+        if not any(term.weight > 0 for term in self.terms):
+            raise ValueError("at least one of the terms needs a weight above 0")
+        return self
+
 
 class Filter(Settings):
     """The zero-phase filter behind the verdicts, as far as a short wait can reproduce it."""

@@ -116,8 +116,6 @@ def _total(histogram: Histogram, lane: int) -> float:
 @kernel
 def _below(histogram: Histogram, lane: int, value: float) -> float:
     index = _bin(value)
-    within, place = (
-        (value - _EDGES[index]) / (_EDGES[index + 1] - _EDGES[index]),
-        _place(index, lane),
-    )
+    within = (value - _EDGES[index]) / (_EDGES[index + 1] - _EDGES[index])
+    place = _place(index, lane)
     return float(histogram.below[place] + min(max(within, 0.0), 1.0) * histogram.counts[place])

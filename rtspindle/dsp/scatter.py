@@ -81,12 +81,10 @@ def _add(
     values, last = outputs.values, RING * scatter.stride - 1
     for done in range(-early, scatter.reach * scatter.stride, _AT_ONCE * WIDTH):
         at = first + done
-        i, j, k, m = (
-            at & last,
-            (at + WIDTH) & last,
-            (at + 2 * WIDTH) & last,
-            (at + 3 * WIDTH) & last,
-        )
+        i = at & last
+        j = (at + WIDTH) & last
+        k = (at + 2 * WIDTH) & last
+        m = (at + 3 * WIDTH) & last
         a, b, c, d = load(values, i), load(values, j), load(values, k), load(values, m)
         place = WIDTH + (done // WIDTH if is_full else done)
         for age in range(scatter.inputs):

@@ -1,5 +1,6 @@
 """What a run found and did, as annotations. MNE selects epochs by any part between slashes."""
 
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -12,7 +13,9 @@ from rtspindle.runs.run import Run, manifest_of
 _STATES = {"nrem": "nrem", "gap": "BAD_gap"}  # MNE passes over what starts with BAD
 _OF_DELIVERY = {"unreported": "unconfirmed", "faded": "faded"}
 _NO_TIMES = "So are the pulses themselves, since their times would show the random delays."
-_OWN_TAGS = ("active", "sham", "dropped", "blinded", "stimulus", "random_delay", "requested")
+_OWN_TAG = re.compile(
+    r"stimulus|active|sham|dropped|blinded|random_delay|requested|unconfirmed|faded|pulse\d+"
+)
 _NOTES = {
     "dropped": "that a client dropped are called stimulus/dropped",
     "unreported": "of which no client reported are marked /unconfirmed",
@@ -65,6 +68,6 @@ def _tags(pulse: Mapping[Any, Any], has_blocks: bool) -> list[str]:
 
 def _plain(name: str) -> str:
     """A user's name is one tag, none of ours, and holds none of EDF+'s separators."""
-    if name in _OWN_TAGS:
+    if _OWN_TAG.fullmatch(name):
         return f"{name}_"
     return "".join(each if each.isprintable() and each != "/" else "_" for each in name)

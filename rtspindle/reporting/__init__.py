@@ -57,7 +57,7 @@ def report(
         "Timing and coupling": events.timing_blocks(night, signals),
         "Between channels": channels.blocks(night),
         "Stimuli": stimuli.blocks(night, signals, blinded=blinded),
-        "Latency": latency.blocks(night, night.run.folder or Path()),
+        "Latency": latency.blocks(night),
         "Signal quality": quality.blocks(night),
         "Methods": methods.blocks(night, blinded=blinded),
     }

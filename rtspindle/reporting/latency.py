@@ -21,13 +21,14 @@ _MOST_PARSED_BYTES = 1 << 27
 _TOTAL = "all three"
 
 
-def blocks(night: Night, folder: Path) -> Blocks:
-    budget, log = night.config.budget, current(folder / LOG_FILE)
+def blocks(night: Night) -> Blocks:
+    budget, folder = night.config.budget, night.run.folder
     offline = night.run.deliveries is None
-    step = 1 + log.stat().st_size // _MOST_PARSED_BYTES if log.is_file() else 0
+    log = current(folder / LOG_FILE) if folder else None
+    step = 1 + log.stat().st_size // _MOST_PARSED_BYTES if log and log.is_file() else 0
     panels = {
         "From onset to trigger": _detection_s(night),
-        "From sample to publication": _pipeline_s(log, step) if step else {},
+        "From sample to publication": _pipeline_s(log, step) if log and step else {},
     }
     panels = {title: stages for title, stages in panels.items() if stages}
     if not panels:

@@ -89,6 +89,8 @@ def simulate(
         raise UserError(f'The simulator has no profile "{profile}". It has: {listing(RIGS)}.')
     if not 1 <= duration_s < np.inf:
         raise UserError(f"A simulated night must last 1 s or more, not {duration_s:g}.")
+    if channels == 0:
+        raise UserError("A simulated night needs at least one channel.")
     rig, rng = RIGS[profile], np.random.default_rng(seed)
     rate_hz, brain = rate_hz or rig.rate_hz, rig.labels[:channels]
     config, spans = load_config(profile), tuple(_lay_out(stages, duration_s, rig))

@@ -80,3 +80,8 @@ def test_a_preset_that_extends_itself_is_refused(tmp_path):
     (path := tmp_path / "loop.toml").write_text(f"extends = '{path}'")
     with pytest.raises(UserError, match="extends itself"):
         load_config(preset=path)
+
+
+def test_trigger_terms_that_could_never_rise_are_refused():
+    with pytest.raises(UserError, match=r"spindle\.trigger.*a weight above 0"):
+        load_config(settings={"spindle.trigger.terms": [{"weight": -1}]})

@@ -160,10 +160,8 @@ def veto(
         if vetoes.emg and clock.tense[slot(hop)]:
             return Outcome.EMG
         for index in range(vetoes.control_count):
-            control, is_known = (
-                state.controls[index],
-                hop <= clock.hop - vetoes.controls[index].smoother.lag,
-            )
+            control = state.controls[index]
+            is_known = hop <= clock.hop - vetoes.controls[index].smoother.lag
             if is_known and control.envelope[slot(hop)][lane] > control.baseline.threshold[lane]:
                 return Outcome.CONTROL_BAND
     own_power = mean_power(own, lane, hops)

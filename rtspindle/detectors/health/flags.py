@@ -110,7 +110,9 @@ def check_health(
             status = state.each[lane]
             status.fault = worse(status.fault, _fault(health, state, clock, lane, peak_power[lane]))
             _update_flag(health, state, channels, clock, outbox, lane)
-            status.fault, state.troubled = Flag.OK, state.troubled or status.flag != Flag.OK
+            status.fault = Flag.OK
+            if status.flag != Flag.OK:
+                state.troubled = True
     channels.pace.open = load(state.open, 0)
     state.sound_ticks += channels.pace.open
     channels.pace.least_rate = 1.0 / (state.sound_ticks + 1e-9)

@@ -67,10 +67,8 @@ class Grouper:
         kind, state = members[0].trial_type, members[0].state
         members = sorted(members, key=_moment_s)
         channels = tuple(dict.fromkeys(member.channel for member in members))
-        onset_s, share = (
-            min(member.onset for member in members),
-            len(channels) / self._channel_count,
-        )
+        onset_s = min(member.onset for member in members)
+        share = len(channels) / self._channel_count
         too_few = kind == "spindle" and len(channels) < self._wanted.min_channels
         self._serials[kind] += 1
         return Group(

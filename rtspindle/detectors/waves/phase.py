@@ -214,10 +214,8 @@ def _truth(predictor: Predictor, clock: Clock) -> complex:
 def _learn(predictor: Predictor, moment: Moment, soon: complex, later: complex) -> None:
     """One step of recursive least squares."""
     count, gain = predictor.count, predictor.gain.values
-    miss_soon, miss_later = (
-        soon - _estimate(predictor, moment, 0),
-        later - _estimate(predictor, moment, 2),
-    )
+    miss_soon = soon - _estimate(predictor, moment, 0)
+    miss_later = later - _estimate(predictor, moment, 2)
     predictor.learned += 1
     rate = max(predictor.error_rate, 1 / predictor.learned)
     predictor.error_power += rate * (abs(miss_soon) ** 2 - predictor.error_power)

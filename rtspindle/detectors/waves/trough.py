@@ -41,10 +41,8 @@ def follow_troughs(
     troughs: Troughs, clock: Clock, outbox: Outbox, x: float, sound_s: float
 ) -> None:
     """Call at every tick."""
-    before_uv, troughs.depth_uv = (
-        troughs.depth_uv,
-        -run_cascade(troughs.band, troughs.memory, spread(x))[0],
-    )
+    before_uv = troughs.depth_uv
+    troughs.depth_uv = -run_cascade(troughs.band, troughs.memory, spread(x))[0]
     troughs.depths[slot(clock.hop)] = troughs.depth_uv
     if troughs.depth_uv <= 0.0 or sound_s <= 0.0:
         troughs.armed, troughs.since = sound_s > 0.0, clock.hop
