@@ -46,7 +46,7 @@ def test_every_alarm_has_its_section_and_every_section_its_alarm():
 
 
 @pytest.mark.parametrize(
-    "code", [code for code in snippets("python") if "tcp://" not in code and "psychopy" not in code]
+    "code", [code for code in snippets("python") if not re.search("tcp://|psychopy|Morelia", code)]
 )
 def test_python_snippets_run(code, night, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

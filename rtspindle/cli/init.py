@@ -36,7 +36,8 @@ def init(
             raise UserError("A template has its own profile and protocol. Change them in the file.")
         _write_new(template_files(template, path := path or Path("study.toml")))
         path.with_name("calibrations").mkdir(exist_ok=True)
-        output.say(f"Rehearse it: rtspindle night {output.quoted(path)} S01 --simulate --armed")
+        night = f"rtspindle night {output.quoted(path)} {'M01' if 'mouse' in template else 'S01'}"
+        output.say(f"Rehearse it: {night} --simulate --armed")
         return
     if not profile:
         raise UserError(f"Choose a --profile, or a --template: {', '.join(template_names())}.")

@@ -14,6 +14,9 @@ from rtspindle.errors import UserError
 if TYPE_CHECKING:
     from rtspindle.config.study import Outputs
 
+_TEST_S, _TEST_LEVEL = 0.05, 0.1
+_LONGEST_TEST_S = 0.5  # they come a second apart
+
 
 def stim(
     *,
@@ -46,7 +49,10 @@ def stim(
         list[Path] | None, Option("--config", metavar="FILE", help="Drive this file's [outputs].")
     ] = None,
     test: Annotated[int, Option(metavar="N", min=0, help="Fire so many test pulses, and end.")] = 0,
-    level: Annotated[float, Option(min=0, max=1, help="Of the test pulses.")] = 0.1,
+    level: Annotated[
+        float | None,
+        Option(metavar="X", min=0, max=1, help="Their volume. Default: 0.1, or a study's ceiling."),
+    ] = None,
     follow: opt.Follow = False,
     name: Annotated[str | None, Option(metavar="TEXT", help="For the run to list it by.")] = None,
     keys: opt.Keys = None,
@@ -56,7 +62,7 @@ def stim(
 
     rtspindle stim --sound
     rtspindle stim --serial COM3 --code 1
-    rtspindle stim --config study.toml --test 20
+    rtspindle stim --config study.toml --test 20 --level 0.02
     """
     from rtspindle.cli.status import show_log
     from rtspindle.config.load import load_outputs
@@ -90,6 +96,7 @@ def stim(
             "Choose one output or several: --sound, --wav, --serial, --marker, or a --config that "
             "has [outputs]."
         )
+    test_s, test_level = _test_pulse(files if test else None, level)
     if wanted.marker:
         reach.apply()
     confirm_opening(wanted)
@@ -101,7 +108,7 @@ def stim(
         output.say(f"{' '.join(each.description for each in opened)} Listening on {endpoint}.")
         if not test:
             stimulator.run(follow=follow)
-        elif stimulator.test(test, level=level):
+        elif stimulator.test(test, test_s, test_level):
             print("The test pulses are in the run's deliveries.tsv. Next: rtspindle delay")
         else:
             print("The test pulses went out. No run was there to record them.")
@@ -115,6 +122,21 @@ def confirm_opening(wanted: "Outputs") -> None:
     if warning and sys.stdin and sys.stdin.isatty():
         output.say(f"{warning} Press Enter to open it.")
         sys.stdin.readline()
+
+
+def _test_pulse(files: list[Path] | None, level: float | None) -> tuple[float, float]:
+    """Its duration and its volume. With a study, it keeps to that study's pulse and ceiling."""
+    from rtspindle.config import load_config
+
+    duration_s, ceiling = _TEST_S, 1.0
+    if files and (protocol := load_config(files=files).protocol):
+        duration_s = min(protocol.rules[0].train.duration_s, _LONGEST_TEST_S)
+        ceiling = protocol.level.ceiling
+    if level is None:
+        return duration_s, min(_TEST_LEVEL, ceiling)
+    if level > ceiling:
+        raise UserError(f"--level {level:g} is above the study's ceiling, which is {ceiling:g}.")
+    return duration_s, level
 
 
 def _given(**values: Any) -> dict[str, Any]:

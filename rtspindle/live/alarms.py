@@ -31,7 +31,7 @@ _BLINDED_STEP_S = 15.0  # so that an alarm does not mark the moment of a pulse
 
 _STREAM = {
     "stalled": "The stream is there, but sends no samples. Is the amplifier on?",
-    "lost": "The stream has gone. The run goes on as soon as it is back; Ctrl-C ends it.",
+    "lost": "The stream has gone. Start its sender again, and the run goes on by itself.",
 }
 _DOUBTED = (
     "DISARMED. The stream came back with another source id. Is it the same amplifier? If so, arm "

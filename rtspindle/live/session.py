@@ -338,7 +338,9 @@ def _tell_of_stimulation(config: Config, protocol: Protocol) -> None:
     volume, level = volume_of(protocol), protocol.level
     start, step = volume["start"], f"{level.step_db:g} dB" if level.step_db else f"{level.step:g}"
     ramp = f", and rises by {step} a train to {volume['highest']:g}" if volume["rises"] else ""
-    log.info("The volume starts at %.3g of the output's full scale%s.", start, ramp)
+    may_sound = config.outputs.sound or config.outputs.marker or not config.outputs.deliver
+    if may_sound:
+        log.info("The volume starts at %.3g of the output's full scale%s.", start, ramp)
     if start + volume["masking"] >= 1 or (volume["rises"] and level.ceiling == 1):
         log.warning(
             "Sounds %s FULL SCALE. To lower them: rtspindle ctl set protocol.level.ceiling=0.1",

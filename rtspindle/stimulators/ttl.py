@@ -60,7 +60,10 @@ class SerialOutput(Output):
                 self._port.rts = self._port.dtr = False
             self._port.open()
         except (OSError, ValueError) as error:
-            raise UserError(f"Cannot open the serial port {port}: {error}") from None
+            raise UserError(
+                f"Cannot open the serial port {port}: {error}. "
+                "To list the ports: python -m serial.tools.list_ports"
+            ) from None
         self._ender, self._ending_early = ThreadPoolExecutor(1, "ttl"), threading.Event()
         self._ending: Future[None] = self._ender.submit(self._set, self._usual[1], high=False)
         self._ending.result()

@@ -212,3 +212,16 @@ def test_a_subjects_file_cannot_raise_the_ceiling():
     Path("calibrations/S1.toml").write_text("protocol.level.ceiling = 0.9\n")
     with pytest.raises(UserError, match=r"S1\.toml would raise the study's ceiling"):
         Subject(Path("study.toml"), "S1", {}).config(1)
+
+
+def test_test_pulses_keep_under_the_studys_ceiling(speaker):
+    rtspindle("init", "--template", "slow-wave")
+    command = ("stim", free_endpoint(), "--config", "study.toml", "--test", 2)
+    refused = rtspindle(*command, "--level", 0.2, env=speaker.env)
+    assert (refused.returncode, "ceiling, which is 0.05" in refused.stderr) == (2, True)
+    assert rtspindle(*command, env=speaker.env).returncode == 0
+    assert (
+        0.01
+        < until(lambda: abs(speaker.heard()).max(initial=0) > 0.01 and abs(speaker.heard()).max())
+        <= 0.05
+    )

@@ -70,7 +70,7 @@ async function poll() {
   if (!latest.traces) return;
   view.cursor = latest.cursor;
   view.traces.take(latest);
-  view.channels.showFlags(latest.health.flags);
+  view.channels.showFlags(latest.health.flags, latest.health.status === "running");
   if (performance.now() - view.nightMs > BETWEEN_NIGHTS_MS) await pollNight();
 }
 

@@ -70,13 +70,13 @@ export class Channels {
     this.onChoice(chosen);
   }
 
-  showFlags(flagsByName) {
+  showFlags(flagsByName, hasSignal) {
     const flags = new Map(Object.entries(flagsByName));
     this.names.forEach((name, channel) => {
       setText(this.buttons[channel], flags.has(name) ? `${name}: ${flags.get(name)}` : name);
       this.buttons[channel].classList.toggle("flagged", flags.has(name));
     });
     const healthy = `${this.names.length - flags.size} of ${this.names.length} channels healthy.`;
-    setText(byId("flagged"), `${healthy} Show up to ${MOST_CHOSEN}:`);
+    setText(byId("flagged"), `${hasSignal ? healthy : "No samples are coming."} Show up to ${MOST_CHOSEN}:`);
   }
 }
