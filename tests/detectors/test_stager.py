@@ -108,7 +108,7 @@ def test_behind_a_low_pass_that_hides_wake_it_stays_shut_and_says_what_would_hel
         engine.process(block)
         assert engine.state != "nrem"
     assert "Raise the amplifier's low-pass" in engine.obstacle
-    assert engine.obstacle in engine.notes
+    assert engine.obstacle in [f"{note} See docs/alarms.md#low-pass" for note in engine.notes]
     assert engine.stage == "unknown"
 
 
