@@ -38,6 +38,11 @@ def pytest_configure(config):
         compile_engine()  # once, before any workers start
 
 
+def pytest_collection_modifyitems(items):
+    """The guides take longest. They go first, so that no worker is left alone with them."""
+    items.sort(key=lambda item: item.path.name != "test_guides.py")
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of public recordings. See docs/architecture.md."""
