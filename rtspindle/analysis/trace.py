@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from rtspindle.analysis.reference.channel import Floats, Mask
 
-OWN_SAMPLES = 1 << 20
+OWN_SAMPLES = 1 << 19
 MARGIN_S = 60
 """By then, the slowest filter has forgotten where its stretch was cut."""
 
