@@ -1,6 +1,5 @@
 """Installed outside the checkout, the package finds its profiles and presets."""
 
-import os
 import shutil
 import subprocess
 import sys
@@ -12,6 +11,8 @@ import rtspindle
 
 ROOT = Path(__file__).parents[1]
 PROBE = """
+import sys
+sys.path.insert(0, sys.argv[1])  # an embedded Python ignores PYTHONPATH
 import rtspindle
 from rtspindle.config.load import built_in
 print(rtspindle.__file__)
@@ -46,9 +47,7 @@ def test_an_installed_copy_finds_its_files(tmp_path, route):
         site,
         wanted,
     )
-    location, presets = run(
-        sys.executable, "-c", PROBE, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)}
-    ).splitlines()
+    location, presets = run(sys.executable, "-c", PROBE, site, cwd=tmp_path).splitlines()
     assert Path(location).is_relative_to(site)
     assert (site / "rtspindle/alarms.md").is_file()
     page = {path.name for path in (ROOT / "rtspindle/monitor/page").iterdir()}
