@@ -12,13 +12,13 @@ from unittest.mock import patch
 import numpy as np
 
 from rtspindle import __version__
-from rtspindle.analysis.night import Night
 from rtspindle.config.load import PathArgument
+from rtspindle.config.signal import Montage
 from rtspindle.engine.montage import channel_types
 from rtspindle.errors import UserError
 from rtspindle.export.edf_plus import edf_labels
 from rtspindle.export.run import write_edf
-from rtspindle.runs.run import RunArgument, as_run, first_sample_utc
+from rtspindle.runs.run import RunArgument, as_run, first_sample_utc, manifest_of
 
 LONG_SAMPLES = 1 << 24
 
@@ -44,15 +44,16 @@ def export_bids(
     except ImportError:
         raise UserError("BIDS needs a further package. Install it: pip install mne-bids") from None
     run = as_run(folder)
-    night = Night(run)
-    subject = subject or night.manifest.subject
+    manifest, kept_in = manifest_of(run), run.folder
+    config = manifest.settings()
+    subject = subject or manifest.subject
     if not subject:
         raise UserError("The run does not say who slept. Give a --subject.")
-    numbered = re.fullmatch(r"night-(\d+)", run.folder.resolve().name if run.folder else "")
+    numbered = re.fullmatch(r"night-(\d+)", kept_in.resolve().name if kept_in else "")
     if numbered and not session:
         session = numbered[1]
     names = {"subject": subject, "session": session, "task": task}
-    datatype = "ieeg" if night.config.profile == "clinical-seeg" else "eeg"
+    datatype = "ieeg" if config.profile == "clinical-seeg" else "eeg"
     labels = {entity: _label(entity, name) for entity, name in names.items() if name}
     place = mne_bids.BIDSPath(
         root=root, datatype=datatype, suffix=datatype, extension=".edf", **labels
@@ -62,11 +63,13 @@ def export_bids(
         warnings.simplefilter("ignore")  # they are of positions and units that no run knows
         edf = Path(scratch, "run.edf")
         source_labels, notes = write_edf(run, edf, source, unblind)
+        del run  # MNE needs the room: it holds every annotation several times over
         raw = mne.io.read_raw_edf(edf, stim_channel=None)
-        raw.set_channel_types(_types(night, source_labels, "seeg" if datatype == "ieeg" else "eeg"))
-        if night.manifest.source.live:  # the EDF has local time, which MNE would take for UTC
-            raw.set_meas_date(first_sample_utc(night.manifest, run.folder).astimezone(UTC))
-        mains_hz = night.config.mains.frequencies_hz
+        of_brain = "seeg" if datatype == "ieeg" else "eeg"
+        raw.set_channel_types(_types(config.montage, source_labels, of_brain))
+        if manifest.source.live:  # the EDF has local time, which MNE would take for UTC
+            raw.set_meas_date(first_sample_utc(manifest, kept_in).astimezone(UTC))
+        mains_hz = config.mains.frequencies_hz
         raw.info["line_freq"] = mains_hz[0] if len(mains_hz) == 1 else None
         is_new = not Path(root, "dataset_description.json").exists()
         with _without_every_time(type(raw)) if raw.n_times > LONG_SAMPLES else nullcontext():
@@ -106,9 +109,9 @@ def _check_place(root: Path, recording: Path) -> None:
         raise UserError(f"{root} is neither a BIDS dataset nor an empty folder. Choose another.")
 
 
-def _types(night: Night, labels: list[str], of_brain: str) -> dict[str, Any]:
+def _types(montage: Montage, labels: list[str], of_brain: str) -> dict[str, Any]:
     """By each channel's label in the EDF."""
     kinds = {"eeg": of_brain, "unknown": of_brain, "emg": "emg", "eog": "eog", "other": "misc"}
-    types = channel_types(night.config.montage, labels)
+    types = channel_types(montage, labels)
     pairs = zip(edf_labels(labels), labels, strict=True)
     return {short: kinds[types[label]] for short, label in pairs}
