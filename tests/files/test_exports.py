@@ -174,6 +174,21 @@ def test_accusleep_and_visbrain_codes(tmp_path):
     assert read(tmp_path, "0\n7\n-1\n").changes == [(30, True), (60, False)]
 
 
+@pytest.mark.parametrize("blank", ["", '""'])
+@pytest.mark.parametrize("program", ["accusleep", "visbrain", "plain"])
+def test_an_empty_cell_is_an_unscored_epoch_and_moves_no_stage(tmp_path, program, blank):
+    text = {
+        "accusleep": "brain_state\n2\n{}\n3\n2\n\n",
+        "visbrain": "0\n{}\n7\n0\n\n",
+        "plain": "W\n{}\nN2\nW\n\n",
+    }[program].format(blank)
+    if program == "visbrain":
+        (tmp_path / "stages_description.txt").write_text("time 30\nW 0\nN2 7\n")
+    scoring = read(tmp_path, text, epoch_s=30)
+    assert scoring.changes == [(60, True), (90, False)]
+    assert "1 blank line(s)" in " ".join(scoring.assumptions)
+
+
 def write_stages(path, annotations, start):
     marks = [edfio.EdfAnnotation(*each) for each in annotations]
     when = {"recording": edfio.Recording(startdate=start.date()), "starttime": start.time()}

@@ -8,16 +8,16 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
-from itertools import pairwise
+from itertools import dropwhile, pairwise
 from pathlib import Path
 from typing import Any
 
 from rtspindle.errors import UserError
 from rtspindle.files.clock import Moment, known_start
-from rtspindle.files.scoring.stage_table import StageTable
+from rtspindle.files.scoring.stage_table import StageTable, epoch_rows
 from rtspindle.files.scoring.stages import KNOWN, LONGEST_S, Reading, by_epoch, stage_key
 from rtspindle.files.titles import ONSET, TIME, find_columns, words
-from rtspindle.text import Row, is_comment, number, read_rows, read_small
+from rtspindle.text import Row, number, read_rows, read_small
 
 _ACCUSLEEP = {"1": "REM", "2": "Wake", "3": "NREM", "4": "?", "-1": "?"}
 _ACCUSLEEP_EPOCH_S = 2.5
@@ -131,12 +131,13 @@ def _domino(asked: Request, lines: list[tuple[int, str]]) -> Reading | None:
 def _accusleep_csv(asked: Request, lines: list[tuple[int, str]]) -> Reading | None:
     if "brain state" not in words(lines[0][1]):
         return None
-    titles, *rows = (cells for _, cells in read_rows(asked.path) if cells)
+    (_, titles), *rows = dropwhile(lambda row: not row[1], read_rows(asked.path))
     names = [words(each) for each in titles]
     if "brain state" not in names or find_columns(titles, {"time": [ONSET, TIME, "epoch"]}):
         return None
     place = names.index("brain state")
-    return _accusleep(asked, [cells[place] if place < len(cells) else "" for cells in rows])
+    rows = epoch_rows(asked.path, rows, len(titles), asked.notes)
+    return _accusleep(asked, [cells[place] if place < len(cells) else "" for _, cells in rows])
 
 
 def _accusleep(asked: Request, codes: list[str]) -> Reading:
@@ -164,7 +165,9 @@ def _visbrain_codes(asked: Request, lines: list[tuple[int, str]]) -> Reading | N
     if not (epoch_s and 0 < epoch_s < LONGEST_S):
         raise UserError(f'{beside} should give the epoch in a line like "time 30".')
     names = {stage_key(code): name for name, code in values.items() if name != "time"}
-    stages = [names.get(stage_key(line), line) for _, line in lines if not is_comment(line)]
+    rows = epoch_rows(asked.path, read_rows(asked.path), 1, asked.notes)
+    codes = (" ".join(cells) for _, cells in rows)
+    stages = [names.get(stage_key(code), code) for code in codes]
     return Reading(by_epoch(stages, asked.epoch_s or epoch_s))
 
 

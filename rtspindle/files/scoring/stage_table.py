@@ -181,15 +181,7 @@ class StageTable:
         return "onset" in self._places and is_code(self._cell(self._filled[0][1], "onset"))
 
     def _by_line(self) -> list[Scored]:
-        rows = [row for row in self._rows if row[0] <= self._filled[-1][0]]
-        steps = {b[0] - a[0] for a, b in pairwise(self._filled)}
-        if (steps == {2} and len(self._filled) > 3) or len(self._titles) > 1:
-            rows = self._filled  # double spaced, or blank right across
-        if blank := [line for line, cells in rows if not cells]:
-            self._notes.append(
-                f"{self._path} has {len(blank)} blank line(s), from line {blank[0]}: "
-                "each is taken as an unscored epoch. Delete any that are not."
-            )
+        rows = epoch_rows(self._path, self._rows, len(self._titles), self._notes)
         stages = [self._cell(cells, "stage") for _, cells in rows]
         return by_epoch(stages, self._epoch_s or DEFAULT_EPOCH_S)
 
@@ -292,6 +284,21 @@ class StageTable:
                 f"The stages of {self._path} overlap. Name its columns and their units in a first "
                 "line, as in start,end,stage or onset (min),duration (s),stage."
             )
+
+
+def epoch_rows(path: Path, rows: list[Row], columns: int, notes: list[str]) -> list[Row]:
+    """Where rows carry no times, dropping a blank one would move every stage after it."""
+    filled = [row for row in rows if row[1]]
+    steps = {b[0] - a[0] for a, b in pairwise(filled)}
+    if not filled or (steps == {2} and len(filled) > 3) or columns > 1:
+        return filled  # double spaced, or blank right across
+    rows = [row for row in rows if row[0] <= filled[-1][0]]
+    if blank := [line for line, cells in rows if not cells]:
+        notes.append(
+            f"{path} has {len(blank)} blank line(s), from line {blank[0]}: "
+            "each is taken as an unscored epoch. Delete any that are not."
+        )
+    return rows
 
 
 def _stage_rows(path: Path, known: Set[str]) -> list[Row]:
